@@ -1,0 +1,74 @@
+"""Small array helpers shared by the numerical code."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "m n"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+
+T = TypeVar("T")
+
+
+def eps(x: Any) -> float:
+    """The spacing of floats at 1, in the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def square_norm(x: Vector) -> Scalar:
+    return jnp.vdot(x, x)
+
+
+@jax.custom_jvp
+def sqrt(x: Array) -> Array:
+    """A square root whose derivative at zero is zero, not infinite."""
+    return jnp.sqrt(x)
+
+
+@sqrt.defjvp
+def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = sqrt(primals[0])
+    return root, tangents[0] * divide(0.5, root)
+
+
+def norm(x: Vector) -> Scalar:
+    return sqrt(square_norm(x))
+
+
+def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """a / b, or `otherwise` where b is zero, with no NaN in the derivative."""
+    zero = b == 0
+    return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
+
+
+def all_finite(x: Array) -> Flag:
+    return jnp.all(jnp.isfinite(x))
+
+
+def select(condition: Flag, a: T, b: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def irregular(like: Vector) -> Vector:
+    """A fixed vector to probe F with: alternating signs, unequal sizes in [0.5, 1.5]."""
+    index = jnp.arange(like.size) % 9973
+    size = 0.5 + (index * index % 9973 * 6163 % 9973).astype(like.dtype) / 9973
+    return jnp.where(index % 2 == 0, size, -size)
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Trace matrix products at the highest precision, unless the user chose one.
+
+    An accelerator's default float32 product has three digits, which stalls a solver.
+    """
+    chosen = getattr(jax.config, "jax_default_matmul_precision", None)
+    with jax.default_matmul_precision(chosen or "highest"):
+        yield

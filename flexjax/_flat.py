@@ -1,0 +1,206 @@
+"""A problem on flat vectors of one dtype: the only kind that the solvers see."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ._arrays import Scalar, Vector
+from ._input import as_arrays, cast, cast_floats, default_dtype, float_dtype, real_array
+from ._layout import Layout, is_unknown
+from ._operators import AbstractOperator, Bilinear
+from ._problem import Problem
+from ._shield import shielded
+from ._staging import Staged, stage
+from .prox._base import AbstractProx
+from .prox._simplex import EntropicSimplex, Simplex
+
+
+class Block(eqx.Module):
+    """A stretch of the flat unknown, and its prox."""
+
+    prox: AbstractProx | Staged | None
+    layout: Layout = eqx.field(static=True)
+
+    def __call__(self, v: Vector, step: Scalar) -> Vector:
+        if self.prox is None:
+            return v
+        if isinstance(self.prox, Staged):
+            return self.prox(v, step)
+        return _apply_prox(self.prox, self.layout, v, step)
+
+
+def _apply_prox(prox: Callable, layout: Layout, v: Vector, step: Scalar) -> Vector:
+    return layout.flatten(prox(layout.unflatten(v), step), "The result of `prox`")
+
+
+class FlatProblem(eqx.Module):
+    """A problem as a direction sees it: `F(z)` and `prox(v, step)` on flat vectors."""
+
+    _operator: AbstractOperator | Staged
+    _blocks: tuple[Block, ...]
+    _lipschitz: Scalar | None
+    _layout: Layout = eqx.field(static=True)
+    # Whether reverse mode will run through the steps, so that NaN must be shielded.
+    _unrolled: bool = eqx.field(static=True, default=False)
+
+    def F(self, z: Vector) -> Vector:
+        """The operator at a flat z."""
+        return shielded(FlatProblem._F, self, z) if self._unrolled else self._F(z)
+
+    def prox(self, v: Vector, step: Scalar) -> Vector:
+        """The prox of `step` times g at a flat v."""
+        if self._unrolled and not self._is_free:
+            return shielded(FlatProblem._prox, self, v, step)
+        return self._prox(v, step)
+
+    def _F(self, z: Vector) -> Vector:
+        if isinstance(self._operator, Staged):
+            return self._operator(z)
+        return self._layout.flatten(self._operator(self._layout.unflatten(z)))
+
+    def _prox(self, v: Vector, step: Scalar) -> Vector:
+        pieces = zip(self._blocks, self._split(v), strict=True)
+        return jnp.concatenate([block(piece, step) for block, piece in pieces])
+
+    def _split(self, v: Vector) -> list[Vector]:
+        stops = np.cumsum([0, *(block.layout.size for block in self._blocks)])
+        return [v[start:stop] for start, stop in zip(stops, stops[1:], strict=False)]
+
+    @property
+    def _is_free(self) -> bool:
+        """Whether g = 0."""
+        return all(block.prox is None for block in self._blocks)
+
+    @property
+    def _has_user_code(self) -> bool:
+        parts = [self._operator, *(block.prox for block in self._blocks)]
+        return any(isinstance(part, Staged) for part in parts)
+
+    def _simplices(self, *kinds: type) -> list[Any] | None:
+        """The two players' proxes, if this is a matrix game with proxes of these kinds."""
+        proxes = [block.prox for block in self._blocks]
+        is_game = isinstance(self._operator, Bilinear) and len(proxes) == 2
+        return proxes if is_game and all(isinstance(p, kinds) for p in proxes) else None
+
+    def _centred(self) -> "FlatProblem":
+        """Remove the offsets from a matrix game, unless a stated L rests on them."""
+        simplices = self._simplices(Simplex, EntropicSimplex)
+        if simplices is None or self._lipschitz is not None:
+            return self
+        assert isinstance(self._operator, Bilinear)
+        game = self._operator.centred(*(simplex.total for simplex in simplices))
+        return eqx.tree_at(lambda problem: problem._operator, self, game)
+
+
+def flatten(problem: Problem, z0: PyTree) -> tuple[FlatProblem, PyTree]:
+    """Check a problem and its start. Return the flat problem, and the start as arrays."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"`problem` must be a `flexjax.Problem`, not {type(problem).__name__}. "
+            "Wrap an operator as `Problem(F, prox)`."
+        )
+    z0 = as_arrays(problem.start if z0 is None else z0)
+    if z0 is None:
+        raise ValueError("This problem has no start of its own: pass `z0`.")
+    F, args = problem.F, as_arrays(problem.args)
+    stated = float_dtype(z0), float_dtype((F, args))
+    z0 = jax.tree.map(lambda x: real_array(x, "z0") if is_unknown(x) else x, z0)
+    if not any(map(is_unknown, jax.tree.leaves(z0))):
+        raise ValueError("`z0` is empty: it must hold at least one number.")
+    if isinstance(F, AbstractOperator):
+        z0 = _match_operator(F, z0)
+
+    if np.dtype(np.float32) in [dtype for dtype in stated if dtype is not None]:
+        dtype = np.dtype(np.float32)
+    elif isinstance(F, AbstractOperator) or default_dtype() == np.float32:
+        dtype = default_dtype()
+    else:
+        dtype = _output_dtype(F, args, z0, weak=stated[0] is None)
+    return flatten_as(problem, Layout.of(z0, dtype)), z0
+
+
+def flatten_as(problem: Problem, layout: Layout) -> FlatProblem:
+    """The flat problem for an unknown of a known layout."""
+    F, args = cast_floats((problem.F, as_arrays(problem.args)), layout.dtype)
+
+    def flat_F(parameters: tuple[Callable, tuple], z: Vector) -> Vector:
+        F, args = parameters
+        return layout.flatten(F(layout.unflatten(z), *args), "The result of `F`")
+
+    if not isinstance(F, AbstractOperator):
+        F = stage(flat_F, (F, args), _vector(layout))
+    lipschitz = (
+        None if problem.lipschitz is None else cast(problem.lipschitz, layout.dtype)
+    )
+    return FlatProblem(F, _blocks(problem.prox, layout), lipschitz, layout)
+
+
+def _match_operator(F: AbstractOperator, z0: PyTree) -> PyTree:
+    """Check the start against a builder's data. A pair may come as a list."""
+    if (
+        isinstance(F.shapes, tuple)
+        and not isinstance(z0, tuple | dict)
+        and np.ndim(z0[0])
+    ):
+        z0 = tuple(z0)
+    expected = jax.tree.map(lambda size: np.broadcast_to(0.0, (size,)), F.shapes)
+    Layout.of(expected, float).leaves(z0, "`z0`")
+    return z0
+
+
+def _output_dtype(F: Callable, args: tuple, z0: PyTree, weak: bool) -> np.dtype:
+    """Float32 if F answers in it, as one that closes over float32 data may."""
+    arrays, rest = eqx.partition(z0, is_unknown)
+    spec = lambda x: jax.ShapeDtypeStruct(x.shape, default_dtype(), weak_type=weak)
+    call = lambda z: eqx.filter(F(eqx.combine(z, rest), *args), eqx.is_array)
+    outputs = jax.tree.leaves(jax.eval_shape(call, jax.tree.map(spec, arrays)))
+    narrow = outputs and all(x.dtype == np.float32 for x in outputs)
+    return np.dtype(np.float32) if narrow else default_dtype()
+
+
+def _vector(layout: Layout) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((layout.size,), layout.dtype)
+
+
+def _blocks(prox: PyTree, layout: Layout) -> tuple[Block, ...]:
+    """Pair each prox with the part of z that it acts on."""
+    shapes = iter(layout.shapes)
+    blank = lambda: np.broadcast_to(0.0, next(shapes))
+    z = layout.treedef.unflatten([blank() if x is None else x for x in layout.fixed])
+    if isinstance(prox, list | tuple) and type(z) in (list, tuple):
+        prox = type(z)(prox)
+    # A module of z's own class is a container of proxes, even if it can be called.
+    is_prox = lambda x: x is None or (callable(x) and type(x) is not type(z))
+    proxes, treedef = jax.tree.flatten(prox, is_leaf=is_prox)
+    try:
+        parts = treedef.flatten_up_to(z)
+    except ValueError as error:
+        raise ValueError(
+            f"`prox` must be one prox, or a pytree of them that is a prefix of z. It is "
+            f"{treedef}, and z is {layout.treedef}."
+        ) from error
+    layouts = [Layout.of(part, layout.dtype) for part in parts]
+    return tuple(
+        _block(*pair) for pair in zip(proxes, layouts, strict=True) if pair[1].size
+    )
+
+
+def _block(prox: Any, layout: Layout) -> Block:
+    if prox is None:
+        return Block(None, layout)
+    if isinstance(prox, type) or not callable(prox):
+        raise TypeError(
+            "`prox` must be a prox object such as `flexjax.prox.Simplex()` or a function "
+            f"`prox(v, step)`, but holds {prox!r}."
+        )
+    prox = cast_floats(prox, layout.dtype)
+    if isinstance(prox, AbstractProx) and all(map(eqx.is_array, jax.tree.leaves(prox))):
+        return Block(prox, layout)
+    flat_prox = lambda prox, v, step: _apply_prox(prox, layout, v, step)
+    step = jax.ShapeDtypeStruct((), layout.dtype)
+    return Block(stage(flat_prox, prox, _vector(layout), step), layout)

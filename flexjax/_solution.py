@@ -1,0 +1,137 @@
+"""What a solve returns, and how it explains a failure."""
+
+import enum
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ._input import is_concrete
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Compare with `solution.status`, which is an integer array.
+
+    Attributes:
+        SUCCESS: The residual is within the tolerance.
+        MAX_STEPS: The steps ran out.
+        NONFINITE: A NaN or infinity appeared, or a traced argument was invalid.
+        STALLED: The iterates stopped improving, usually at the limit of the dtype.
+        DIVERGED: The iterates or the residual ran away.
+    """
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    NONFINITE = 2
+    STALLED = 3
+    DIVERGED = 4
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve that was not traced ended without success."""
+
+
+class History(eqx.Module):
+    """Arrays of length `max_steps`. Entry k is taken after step k + 1; NaN past the end.
+
+    Attributes:
+        residual: The certificate's residual.
+        lyapunov: V at the iterate. NaN for a method that does not compute it.
+        tau: The line search's τ; 0 is a plain extragradient step. NaN without one.
+        f_evals: Evaluations of F so far.
+        prox_evals: Evaluations of the prox so far.
+    """
+
+    residual: Float[Array, "*batch max_steps"]
+    lyapunov: Float[Array, "*batch max_steps"]
+    tau: Float[Array, "*batch max_steps"]
+    f_evals: Float[Array, "*batch max_steps"]
+    prox_evals: Float[Array, "*batch max_steps"]
+
+
+_CHECK = " `flexjax.check(problem, z0)` tests monotonicity, `lipschitz` and the prox."
+_MESSAGES = {
+    Status.SUCCESS: "The residual is within the tolerance.",
+    Status.MAX_STEPS: (
+        "The solver ran out of steps. If the residual is still falling, raise `max_steps` "
+        "or loosen the tolerance. If not, the problem may have no solution, or F may not "
+        "be monotone."
+    ),
+    Status.NONFINITE: (
+        "The solver met a NaN or an infinity. Look for one in `z0` and the data, and start "
+        "where F is defined. Under `jit` or `vmap` an invalid argument, such as an empty "
+        "box or a step size of 1/L or more, also ends here."
+    ),
+    Status.STALLED: (
+        "The solver stopped improving, and returns its best point. The tolerance may be "
+        "finer than rounding allows: loosen `atol` or `rtol`. If the residual is large, "
+        "the problem may have no solution, or F may not be monotone and continuous."
+    ),
+    Status.DIVERGED: (
+        "The iterates ran away. The problem may have no solution, or F may not be monotone."
+    ),
+}
+
+
+def explain(status: Status, single_precision: bool, fixed_step: bool) -> str:
+    """What a status means, and what to try."""
+    message = _MESSAGES[status]
+    if status == Status.SUCCESS:
+        return message
+    if single_precision and status in (Status.STALLED, Status.MAX_STEPS):
+        message += (
+            " This solve ran in float32: for more digits set "
+            '`jax.config.update("jax_enable_x64", True)` and pass float64 data.'
+        )
+    if fixed_step:
+        message += (
+            " The step size was fixed: `lipschitz` may be too small or `step_size` too "
+            "large. Leave both out to let it adapt."
+        )
+    return message + _CHECK
+
+
+class Solution(eqx.Module):
+    """The result of `solve`. Under `jax.vmap` each array has one entry per member.
+
+    Attributes:
+        value: The answer, shaped like `z0`. It is an output of the prox, so it is
+            feasible. After `MAX_STEPS` it is the last point, after another failure the
+            best one.
+        status: A `Status`, as an integer array.
+        residual: ‖F(value) + ξ‖ for a true subgradient ξ of g at `value`.
+        steps: The number of steps taken.
+        f_evals: The number of evaluations of F. A Jacobian counts as one.
+        prox_evals: The number of evaluations of the prox, over all players at once.
+        history: A `History` if one was asked for, else `None`.
+    """
+
+    value: PyTree
+    status: Int[Array, "*batch"]
+    residual: Float[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    f_evals: Int[Array, "*batch"]
+    prox_evals: Int[Array, "*batch"]
+    history: History | None
+    _fixed_step: bool = eqx.field(static=True, repr=False)
+
+    @property
+    def success(self) -> Bool[Array, "*batch"]:
+        """Whether the status is `SUCCESS`."""
+        return self.status == Status.SUCCESS.value
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch, one line for each status in it."""
+        if not is_concrete(self.status):
+            return "The status is traced. Read `message` outside `jit` and `vmap`."
+        statuses = np.asarray(self.status)
+        lines = []
+        for code, count in zip(*np.unique(statuses, return_counts=True), strict=True):
+            status = Status(code)
+            share = f" ({count} of {statuses.size})" if statuses.ndim else ""
+            lines.append(f"{status.name}{share}: {self._explain(status)}")
+        return "\n".join(lines)
+
+    def _explain(self, status: Status) -> str:
+        return explain(status, self.residual.dtype == np.float32, self._fixed_step)

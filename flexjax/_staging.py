@@ -1,0 +1,103 @@
+"""Trace a user's function into a program and its data.
+
+Closed-over values become pytree leaves, so derivatives and `vmap` reach them. The
+function is traced on every call and compiled code is looked up by what it computes. So a
+new closure over new data compiles nothing, and an old closure over a changed global
+never gets a stale answer.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, PyTree
+
+# These parameters hold derivative and batching rules, wrapped anew on each trace.
+_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
+
+
+class _Program:
+    """A jaxpr that equals any other with the same equations."""
+
+    def __init__(self, jaxpr: Jaxpr, source: list[Any]) -> None:
+        self.jaxpr = jaxpr
+        self._source = source  # kept alive, because the key may hold its ids
+        self._has_rules = False
+        equations = self._describe(jaxpr)
+        # Rules cannot be compared, so the functions that brought them stand in.
+        self._key = (equations, self._describe(source) if self._has_rules else None)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+    def _describe(self, x: Any) -> Hashable:
+        if isinstance(x, ClosedJaxpr):
+            return self._describe(x.jaxpr), tuple(map(id, x.consts))
+        if isinstance(x, Jaxpr):
+            return self._describe_jaxpr(x)
+        if isinstance(x, tuple | list):
+            return tuple(map(self._describe, x))
+        return x if _is_hashable(x) else id(x)
+
+    def _describe_jaxpr(self, jaxpr: Jaxpr) -> Hashable:
+        numbers: dict[Any, int] = {}
+
+        def name(atom: Any) -> Hashable:
+            if isinstance(atom, Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+
+        rows: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+        for eqn in jaxpr.eqns:
+            self._has_rules |= not _RULES.isdisjoint(eqn.params)
+            params = [
+                (k, self._describe(v)) for k, v in eqn.params.items() if k not in _RULES
+            ]
+            rows.append(
+                (eqn.primitive, *params, *map(name, [*eqn.invars, *eqn.outvars]))
+            )
+        return (*rows, tuple(map(name, jaxpr.outvars)))
+
+
+def _is_hashable(x: Any) -> bool:
+    try:
+        hash(x)
+    except TypeError:
+        return False
+    return True
+
+
+class Staged(eqx.Module):
+    """A function of arrays that returns one array, with all its data as leaves."""
+
+    program: _Program = eqx.field(static=True)
+    closed_over: list[Array]
+    parameters: list[Array]
+
+    def __call__(self, *inputs: Array) -> Array:
+        jaxpr = self.program.jaxpr
+        return jax.core.eval_jaxpr(jaxpr, self.closed_over, *self.parameters, *inputs)[
+            0
+        ]
+
+
+def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:
+    """Trace `fn(parameters, *inputs)`, where `inputs` give only shapes and dtypes."""
+    arrays, rest = eqx.partition(parameters, eqx.is_array)
+    leaves, treedef = jax.tree.flatten(arrays)
+
+    def call(leaves: list[Array], *inputs: Array) -> Array:
+        return fn(eqx.combine(treedef.unflatten(leaves), rest), *inputs)
+
+    closed = jax.make_jaxpr(call)(leaves, *inputs)
+    program = _Program(closed.jaxpr, [treedef, *jax.tree.leaves(rest)])
+    consts = [x if eqx.is_array(x) else jnp.asarray(x) for x in closed.consts]
+    return Staged(program, consts, leaves)

@@ -1,0 +1,95 @@
+"""What all prox objects share: how they meet pytrees, axes and invalid parameters."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._input import as_arrays, default_dtype, float_dtype, real_array
+from .._layout import Layout, is_unknown
+
+
+class AbstractProx(eqx.Module):
+    """The map `prox(v, step)` = argmin over z of `step` g(z) + ‖z − v‖²/2."""
+
+    @abc.abstractmethod
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        """Apply the prox. A projection ignores `step`."""
+
+
+def parameter(value: Any, name: str) -> PyTree:
+    """A number, an array or a pytree of these, as float arrays."""
+    return jax.tree.map(lambda x: real_array(x, name), as_arrays(value))
+
+
+def floats(v: PyTree) -> PyTree:
+    """An argument of a prox as JAX float arrays of one dtype."""
+    v = as_arrays(v)
+    dtype = float_dtype(v) or default_dtype()
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if is_unknown(x) else x, v)
+
+
+def fitted(value: Any, shape: tuple[int, ...], like: Array) -> Array:
+    """A parameter in the dtype of `like`, checked to broadcast to `shape`."""
+    value = jnp.asarray(value, like.dtype)
+    sizes = zip(value.shape[::-1], shape[::-1], strict=False)
+    if value.ndim > len(shape) or any(size not in (1, full) for size, full in sizes):
+        raise ValueError(
+            f"A parameter of `prox` has shape {value.shape}, which does not fit {shape} "
+            f"for an unknown of shape {like.shape}."
+        )
+    return value.reshape((1,) * (len(shape) - value.ndim) + value.shape)
+
+
+def entrywise(fn: Callable[..., Array], v: PyTree, *parameters: PyTree) -> PyTree:
+    """Apply `fn` to each leaf. A parameter is shared, or is a pytree shaped like `v`."""
+    leaves, treedef = jax.tree.flatten(floats(v))
+
+    def per_leaf(value: PyTree) -> list[Any]:
+        own = jax.tree.structure(value) == treedef
+        return jax.tree.leaves(value) if own else [value] * len(leaves)
+
+    def apply(x: Any, *values: Any) -> Any:
+        return fn(x, *(fitted(p, x.shape, x) for p in values)) if is_unknown(x) else x
+
+    return treedef.unflatten(map(apply, leaves, *map(per_leaf, parameters)))
+
+
+def as_one_vector(fn: Callable[[Array], Array], v: PyTree) -> PyTree:
+    """Apply `fn` to all the entries of `v` at once."""
+    v = floats(v)
+    layout = Layout.of(v, float_dtype(v))
+    return layout.unflatten(fn(layout.flatten(v)))
+
+
+def along(
+    fn: Callable[..., Array], v: PyTree, axis: int | None, *numbers: Any
+) -> PyTree:
+    """Apply `fn(vector, *numbers)` to all of `v`, or to each slice along `axis`.
+
+    With an axis, each of `numbers` is shared or holds one entry per slice.
+    """
+    if axis is None:
+        return as_one_vector(lambda x: fn(x, *(fitted(p, (), x) for p in numbers)), v)
+
+    def by_slice(x: Array) -> Array:
+        if not -x.ndim <= axis < x.ndim:
+            raise ValueError(
+                f"`axis={axis}` does not fit an unknown of shape {x.shape}."
+            )
+        rows = jnp.moveaxis(x, axis, -1)
+        batch = rows.shape[:-1]
+        each = [jnp.broadcast_to(fitted(p, batch, x), batch).ravel() for p in numbers]
+        result = jax.vmap(fn)(rows.reshape(-1, rows.shape[-1]), *each)
+        return jnp.moveaxis(result.reshape(rows.shape), -1, axis)
+
+    return entrywise(by_slice, v)
+
+
+def nan_unless(valid: Any, x: Array) -> Array:
+    """NaN for an invalid traced parameter, which ends the solve with `NONFINITE`."""
+    return jnp.where(valid, x, jnp.nan)

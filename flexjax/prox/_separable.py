@@ -1,0 +1,91 @@
+"""Proxes that treat each entry alone."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from .._input import require, require_nonnegative
+from ._base import AbstractProx, entrywise, nan_unless, parameter
+
+
+def clip(v: Array, lower: Any, upper: Any) -> Array:
+    """`jnp.clip`, except that an entry exactly on a bound follows the bound."""
+    return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
+
+
+def shrink(v: Array, threshold: Any) -> Array:
+    """Soft thresholding. At threshold 0 it is the identity, in its derivative too."""
+    moved = jnp.where(v >= 0, v - threshold, v + threshold)
+    return jnp.where(jnp.abs(v) < threshold, 0, moved)
+
+
+def is_box(lower: Any, upper: Any) -> Any:
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
+def require_box(lower: PyTree, upper: PyTree) -> None:
+    lowers, uppers = jax.tree.leaves(lower), jax.tree.leaves(upper)
+    count = max(len(lowers), len(uppers))
+    spread = lambda leaves: leaves * count if len(leaves) == 1 else leaves
+    message = (
+        "The box is empty: `lower` must not exceed `upper`, and neither may be NaN."
+    )
+    for low, high in zip(spread(lowers), spread(uppers), strict=False):
+        require(is_box, low, high, message=message)
+
+
+def weights(value: Any, name: str) -> PyTree:
+    """A parameter that must not be negative."""
+    value = parameter(value, name)
+    for leaf in jax.tree.leaves(value):
+        require_nonnegative(leaf, name)
+    return value
+
+
+class Box(AbstractProx):
+    """The constraint lower ≤ z ≤ upper.
+
+    Args:
+        lower: A number, an array that broadcasts to z, or a pytree shaped like z. It may
+            be `-inf`; `None` means the same.
+        upper: Likewise.
+    """
+
+    lower: PyTree
+    upper: PyTree
+
+    def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
+        self.lower = parameter(-np.inf if lower is None else lower, "lower")
+        self.upper = parameter(np.inf if upper is None else upper, "upper")
+        require_box(self.lower, self.upper)
+
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        project = lambda x, low, high: nan_unless(is_box(low, high), clip(x, low, high))
+        return entrywise(project, v, self.lower, self.upper)
+
+
+class NonNegative(AbstractProx):
+    """The constraint z ≥ 0, which makes the problem a complementarity problem."""
+
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return entrywise(lambda x: jnp.where(x <= 0, 0, x), v)
+
+
+class L1(AbstractProx):
+    """The penalty Σ weight |z|.
+
+    Args:
+        weight: A number, an array that broadcasts to z, or a pytree shaped like z.
+    """
+
+    weight: PyTree
+
+    def __init__(self, weight: PyTree = 1.0) -> None:
+        self.weight = weights(weight, "weight")
+
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        prox = lambda x, w, step: nan_unless(w >= 0, shrink(x, step * w))
+        return entrywise(prox, v, self.weight, step)

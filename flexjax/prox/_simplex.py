@@ -1,0 +1,149 @@
+"""The simplex, without sorting, and the entropy on it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+from .._arrays import Scalar, Vector, eps
+from .._input import require_positive
+from ._base import AbstractProx, along, floats, nan_unless, parameter
+
+# Up to this size, comparing all pairs beats a loop.
+_PAIRWISE_SIZE = 16
+
+
+def _threshold(v: Vector, total: Scalar) -> Scalar:
+    """The t with Σ max(v − t, 0) = total."""
+
+    def level(chosen: Bool[Array, "... n"]) -> Array:
+        count = jnp.sum(chosen, axis=-1, dtype=v.dtype)
+        return (
+            jnp.sum(jnp.where(chosen, jnp.broadcast_to(v, chosen.shape), 0), axis=-1)
+            - total
+        ) / count
+
+    if v.size <= _PAIRWISE_SIZE:
+        return jnp.max(level(v[None, :] >= v[:, None]))
+    # Michelot's iteration (1986): the level rises to t in a few passes, then stays.
+    rising = lambda pair: pair[1] > pair[0]
+    advance = lambda pair: (pair[1], level(v > pair[1]))
+    return lax.while_loop(rising, advance, (jnp.full_like(total, -jnp.inf), -total))[0]
+
+
+@jax.custom_jvp
+def project_simplex(v: Vector, total: Scalar) -> Vector:
+    # With the largest entry at 0, the result sums to `total` however large v is.
+    v = v - jnp.max(v)
+    x = jnp.maximum(v - _threshold(v, total), 0)
+    # The threshold's rounding error enters the sum once for each entry.
+    return x if v.size <= _PAIRWISE_SIZE else x * (total / jnp.sum(x))
+
+
+@project_simplex.defjvp
+def _project_simplex_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    x = project_simplex(*primals)
+    return x, _rebalance((x > 0).astype(x.dtype), *tangents)
+
+
+def _rebalance(slope: Vector, dv: Vector, d_total: Scalar | float) -> Vector:
+    """slope × (dv − dt), with the dt that makes it sum to `d_total`."""
+    weight = jnp.sum(slope)
+    return slope * (
+        dv - (jnp.vdot(slope, dv) - d_total) / jnp.where(weight > 0, weight, 1)
+    )
+
+
+class Simplex(AbstractProx):
+    """The constraint z ≥ 0, Σ z = total: a mixed strategy, or a split of a budget.
+
+    Args:
+        total: The sum, above zero. With an axis it may hold one entry per slice.
+        axis: Put each slice along this axis on its own simplex. By default the whole
+            array is on one.
+    """
+
+    total: Array
+    axis: int | None = eqx.field(static=True)
+
+    def __init__(self, total: ArrayLike = 1.0, *, axis: int | None = None) -> None:
+        self.total = parameter(total, "total")
+        self.axis = axis
+        require_positive(self.total, "total")
+
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        if self.axis is None and len(jax.tree.leaves(floats(v))) > 1:
+            raise ValueError(
+                "One `Simplex` was given for several arrays. Give each player their own, "
+                "as in `prox=(Simplex(), Simplex())`, or join the arrays into one."
+            )
+        project = lambda x, total: project_simplex(x, nan_unless(total > 0, total))
+        return along(project, v, self.axis, self.total)
+
+
+def _log_omega(u: Vector) -> Vector:
+    """The y with y + exp(y) = u: the logarithm of Wright's omega function."""
+    y = jnp.where(u > 1, jnp.log(jnp.maximum(u, 1)), u - jnp.exp(jnp.minimum(u, 1) - 1))
+    for _ in range(3):  # Halley's method triples the digits of a start within 0.32
+        power = jnp.exp(y)
+        newton = (y + power - u) / (1 + power)
+        y = y - newton / (1 - 0.5 * newton * power / (1 + power))
+    return y
+
+
+@jax.custom_jvp
+def _entropic_log(v: Vector, weight: Scalar) -> Vector:
+    """log x, for the x on the simplex with x + weight log x = v − t."""
+    u = (v - jnp.max(v)) / weight
+    log_weight = jnp.log(weight)
+
+    def refine(carry: tuple) -> tuple:
+        shift, _, _, count = carry
+        log_x = _log_omega(u + shift) + log_weight
+        x = jnp.exp(log_x)
+        slope = weight / (x + weight)
+        change = (1 - jnp.sum(x)) / jnp.vdot(x, slope)
+        return (
+            shift + change,
+            log_x + slope * change,
+            jnp.abs(1 - jnp.sum(x)),
+            count + 1,
+        )
+
+    # Σx is convex in the shift, so Newton's method falls to the root from above. Both
+    # starts are above it: one gives the largest entry all the mass, one drops x from u.
+    start = 1 / weight - log_weight - jax.nn.logsumexp(u)
+    limit = eps(v) ** 0.5 / 8  # the last, linearised step squares this
+    unsettled = lambda carry: (carry[2] > limit) & (carry[3] < 100)
+    return lax.while_loop(unsettled, refine, (start, u, jnp.ones_like(weight), 0))[1]
+
+
+@_entropic_log.defjvp
+def _entropic_log_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    weight, (dv, d_weight) = primals[1], tangents
+    log_x = _entropic_log(*primals)
+    x = jnp.exp(log_x)
+    push = dv - d_weight * log_x
+    slope = x / (x + weight)
+    return log_x, (push - jnp.vdot(slope, push) / jnp.sum(slope)) / (x + weight)
+
+
+class EntropicSimplex(AbstractProx):
+    """The penalty temperature × Σ z log z on the unit simplex."""
+
+    temperature: Any
+
+    @property
+    def total(self) -> float:
+        return 1.0
+
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        def prox(x: Vector, temperature: Scalar, step: Scalar) -> Vector:
+            # The floor lets a traced temperature of 0 give the plain projection.
+            weight = jnp.maximum(step * temperature, eps(x) / 64)
+            return jnp.exp(_entropic_log(x, nan_unless(temperature >= 0, weight)))
+
+        return along(prox, v, None, self.temperature, step)
