@@ -1,0 +1,1 @@
+"""Directions, one a file."""

@@ -1,0 +1,92 @@
+"""Cheap steps first, costly ones once those slow down."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int, PyTree
+
+from .._arrays import Flag, Scalar, Vector, select
+from .._flat import FlatProblem
+from .._input import require_count
+from .._point import Point
+from .base import AbstractDirection, require_direction
+
+_PROGRESS = 0.1  # the factor by which V must fall in each window
+
+
+class _Stages(NamedTuple):
+    first: PyTree
+    then: PyTree
+    handed_over: Flag
+    left: Int[Array, ""]  # steps until the window ends
+    mark: Scalar  # γ²V when the window began
+
+
+class Handover(AbstractDirection):
+    """Follows `first` while it makes good progress, and `then` from there on.
+
+    `Handover(Anderson(), Newton())` solves an easy problem without any factorisation, and
+    gives Newton a good start on a hard one.
+
+    Args:
+        first: The cheap direction.
+        then: The direction that finishes.
+        window: `first` keeps its place as long as V falls tenfold in this many steps.
+    """
+
+    first: AbstractDirection
+    then: AbstractDirection
+    window: int = eqx.field(default=10, kw_only=True, static=True)
+
+    def __check_init__(self) -> None:
+        require_direction(self.first, "first")
+        require_direction(self.then, "then")
+        require_count(self.window, "window", 1)
+
+    def init(self, problem: FlatProblem, point: Point) -> _Stages:
+        first, then = self.first.init(problem, point), self.then.init(problem, point)
+        return _Stages(
+            first, then, jnp.array(False), jnp.int32(self.window), point._merit
+        )
+
+    def restart(self, problem: FlatProblem, point: Point, memory: _Stages) -> _Stages:
+        first = self.first.restart(problem, point, memory.first)
+        then = self.then.restart(problem, point, memory.then)
+        return _Stages(
+            first, then, memory.handed_over, jnp.int32(self.window), point._merit
+        )
+
+    def propose(
+        self, problem: FlatProblem, point: Point, memory: _Stages
+    ) -> tuple[Vector, _Stages]:
+        ended = memory.left == 0
+        slow = ended & ~memory.handed_over & ~(point._merit <= _PROGRESS * memory.mark)
+        memory = memory._replace(
+            handed_over=memory.handed_over | slow,
+            left=jnp.where(ended, self.window, memory.left) - 1,
+            mark=jnp.where(ended, point._merit, memory.mark),
+        )
+
+        def early() -> tuple[Vector, Any, Any]:
+            return *self.first.propose(problem, point, memory.first), memory.then
+
+        def late() -> tuple[Vector, Any, Any]:
+            then = select(slow, self.then.init(problem, point), memory.then)
+            d, then = self.then.propose(problem, point, then)
+            return d, memory.first, then
+
+        d, first, then = lax.cond(memory.handed_over, late, early)
+        return d, memory._replace(first=first, then=then)
+
+    def update(self, memory: _Stages, old: Point, new: Point, tau: Scalar) -> _Stages:
+        early = lambda: (self.first.update(memory.first, old, new, tau), memory.then)
+        late = lambda: (memory.first, self.then.update(memory.then, old, new, tau))
+        first, then = lax.cond(memory.handed_over, late, early)
+        return memory._replace(first=first, then=then)
+
+    def evaluations(self, problem: FlatProblem, memory: _Stages) -> tuple[Any, Any]:
+        early = self.first.evaluations(problem, memory.first)
+        late = self.then.evaluations(problem, memory.then)
+        return select(memory.handed_over, tuple(late), tuple(early))

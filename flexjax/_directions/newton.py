@@ -1,0 +1,109 @@
+"""Semismooth Newton (Qi and Sun 1993) on proximal-point subproblems (Rockafellar 1976).
+
+Plain Newton cycles between the pieces of a nonsmooth problem, and runs away along the
+null space of a singular one. So we solve 0 ∈ F(y) + μ(y − anchor) + ∂g(y) instead. That
+problem is strongly monotone, and its solution is nearer than the anchor to every true
+solution. Once it is solved well enough (Solodov and Svaiter 1999), the anchor moves
+there and μ falls. If it resists, μ rises.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from .._arrays import Scalar, Vector, all_finite, divide, eps, norm
+from .._dense import solve_general
+from .._flat import FlatProblem
+from .._linearise import (
+    has_forward_derivative,
+    linearise,
+    residual_jacobian,
+    value_and_jacobian,
+)
+from .._point import Point
+from .base import AbstractDirection, require_dense_fits
+
+_ACCURACY = 0.9  # of a subproblem's solution, relative to the pull of the anchor
+_ATTEMPTS = 5  # Newton steps before a subproblem is given up
+# Any prox step has the same solutions. One this far from γ towards 0.1/μ, on a log scale,
+# guesses the active set best: a short one lets long Newton steps jump across kinks.
+_LOOKAHEAD = 0.75
+
+
+class _Path(NamedTuple):
+    y: Vector  # Newton's own iterate, kept even when the line search refuses it
+    anchor: Vector
+    mu: Scalar
+    solved_mu: Scalar  # of the last subproblem that was solved
+    attempts: Int[Array, ""]
+
+
+class Newton(AbstractDirection):
+    """Regularised semismooth Newton, with the Jacobian taken through the prox.
+
+    It needs the fewest steps by far, also on ill-conditioned and singular problems. Each
+    step factorises an n × n matrix, so choose it up to a few thousand unknowns. F and the
+    prox must have forward derivatives. It sets its own step length, so `backtracks=0`
+    is enough.
+    """
+
+    def init(self, problem: FlatProblem, point: Point) -> _Path:
+        require_dense_fits(self, point)
+        if not has_forward_derivative(problem):
+            raise ValueError(
+                "`Newton` needs forward derivatives of F and the prox, which "
+                "`jax.pure_callback` and `jax.custom_vjp` lack. Use `Anderson` or `Broyden`."
+            )
+        # With this μ the first step is at most a few times as long as z.
+        size = norm(point.r)
+        mu = (
+            0.3
+            * divide(size, jnp.maximum(norm(point.z_bar), size), 1.0)
+            / point.step_size
+        )
+        return _Path(point.z, point.z, mu, mu, jnp.int32(0))
+
+    def restart(self, problem: FlatProblem, point: Point, memory: _Path) -> _Path:
+        return memory  # the subproblems do not depend on γ
+
+    def propose(
+        self, problem: FlatProblem, point: Point, memory: _Path
+    ) -> tuple[Vector, _Path]:
+        y, anchor, mu, solved_mu, attempts = memory
+        gamma = point.step_size
+        stretch = jnp.minimum(10 * gamma * mu, 1) ** -_LOOKAHEAD
+        step = gamma * stretch
+        residual = lambda push, y_bar: push if problem._is_free else y - y_bar
+        F, jacobian = value_and_jacobian(problem, y)
+
+        pull = step * mu * (y - anchor)
+        error = residual(step * F + pull, problem.prox(y - step * F - pull, step))
+        slack = divide(norm(error), norm(pull) + 16 * eps(y) * stretch * norm(y))
+        solved = (attempts > 0) & (slack <= _ACCURACY)
+        failed = ~solved & ((attempts >= _ATTEMPTS) | ~all_finite(error))
+
+        # The easier the subproblem was, the further μ falls.
+        boldest = 0.005 if problem._is_free else 0.1  # a kink can lie just ahead
+        cut = jnp.where(attempts == 1, jnp.clip(slack, boldest, 0.25), 0.25)
+        cut = jnp.where(attempts > 2, 0.5, cut)
+        eased = jnp.maximum(4 * mu, jnp.sqrt(mu) * jnp.sqrt(solved_mu))
+        hopeless = failed & (gamma * mu > 0.99)
+        solved_mu = jnp.where(solved, mu, solved_mu)
+        mu = jnp.where(solved, cut * mu, jnp.where(failed, eased, mu))
+        mu = jnp.clip(mu, 8 * eps(y) / gamma, 1 / gamma)
+
+        push = step * F + jnp.where(solved, 0, pull)
+        y_bar, dP = linearise(lambda v: problem.prox(v, step), y - push)
+        slope = step * (jacobian + mu * jnp.eye(y.size, dtype=y.dtype))
+        ahead = y - solve_general(
+            residual_jacobian(problem, dP, slope), residual(push, y_bar)
+        )
+
+        anchor = jnp.where(solved, y, jnp.where(hopeless, point.z, anchor))
+        attempts = jnp.where(failed, 0, jnp.where(solved, 1, attempts + 1))
+        path = _Path(jnp.where(failed, anchor, ahead), anchor, mu, solved_mu, attempts)
+        return ahead - point.z, path
+
+    def evaluations(self, problem: FlatProblem, memory: _Path) -> tuple[int, int]:
+        return 1, 2

@@ -1,0 +1,129 @@
+"""What the loop asks of a solver and its state."""
+
+import abc
+from typing import Any, ClassVar, Generic, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, PyTree
+
+from .._arrays import Flag, Scalar, Vector, full_precision
+from .._flat import FlatProblem, flatten, flatten_as
+from .._input import cast_floats, require, require_positive
+from .._layout import Layout
+from .._point import Certificate, Evals
+from .._problem import Problem
+from .step_size import StepSize, initial_step_size
+
+
+class AbstractState(eqx.Module):
+    """A solver's state. Only `z` is public, and states are not a format to store."""
+
+    layout: Layout = eqx.field(static=True)
+    step_size: StepSize
+    evals: Evals
+
+    @property
+    def z(self) -> PyTree:
+        """The current iterate, shaped like `z0`. It may lie outside the feasible set."""
+        return self.layout.unflatten(self.iterate())
+
+    @abc.abstractmethod
+    def iterate(self) -> Vector: ...
+
+    @abc.abstractmethod
+    def certificate(self, problem: FlatProblem) -> Certificate:
+        """The point to return if the solve ends here."""
+
+    def diagnostics(self) -> tuple[Scalar | float, Scalar | float]:
+        """V and τ, for the history."""
+        return jnp.nan, jnp.nan
+
+    def can_recover(self) -> Flag:
+        """Whether a shorter step may yet cure a certificate that is not finite."""
+        return jnp.array(False)
+
+
+S = TypeVar("S", bound=AbstractState)
+
+
+class AbstractSolver(eqx.Module, Generic[S]):
+    """A method that takes one step at a time. `solve` runs it; so can your own loop."""
+
+    step_size: ArrayLike | None = eqx.field(default=None, kw_only=True)
+
+    _takes_prox: ClassVar[bool] = True
+    _default_step: ClassVar[float] = 0.9  # times 1/L
+    _longest_step: ClassVar[float] = 1.0  # times 1/L, and not itself allowed
+
+    def __check_init__(self) -> None:
+        self._check_parameters()
+
+    def init(self, problem: Problem, z0: PyTree = None) -> S:
+        """Return the state at `z0`, or at `problem.start`. `state.z` is its iterate."""
+        with full_precision():
+            flat, z0 = flatten(problem, z0)
+            self._check(flat)
+            return _init(cast_floats(self, flat._layout.dtype), flat, z0)
+
+    def step(self, problem: Problem, state: S) -> S:
+        """Return the state one step later."""
+        with full_precision():
+            flat = flatten_as(problem, state.layout)
+            return _step(cast_floats(self, state.layout.dtype), flat, state)
+
+    @abc.abstractmethod
+    def _init(self, problem: FlatProblem, z: Vector) -> S: ...
+
+    @abc.abstractmethod
+    def _step(self, problem: FlatProblem, state: S) -> S: ...
+
+    def _confirm(
+        self, problem: FlatProblem, found: Certificate
+    ) -> tuple[Certificate, int]:
+        """Replace an estimated certificate by a true one; also return the F's it took."""
+        return found, 0
+
+    def _check_parameters(self) -> Any:
+        """Raise for an invalid parameter; for traced ones, return whether all are valid."""
+        return self.step_size is None or require_positive(self.step_size, "step_size")
+
+    def _check(self, problem: FlatProblem) -> Any:
+        """Like `_check_parameters`, but also against the problem."""
+        name = type(self).__name__
+        if not (self._takes_prox or problem._is_free):
+            raise ValueError(
+                f"`{name}` takes no `prox`. Use `ProxFLEX` or the default solver."
+            )
+        valid = self._check_parameters()
+        if problem._lipschitz is None:
+            return valid
+        valid &= require_positive(problem._lipschitz, "lipschitz")
+        if self.step_size is None:
+            return valid
+        message = (
+            f"`step_size` must be below {self._longest_step:.3g}/`lipschitz` for `{name}`. "
+            "Shorten it, or leave it out."
+        )
+        short = lambda step, L: step * L < self._longest_step
+        return valid & require(
+            short, self.step_size, problem._lipschitz, message=message
+        )
+
+    def _start(self, problem: FlatProblem, z: Vector) -> tuple[Vector, StepSize, Evals]:
+        """F at the start, the first step size, and what both cost."""
+        F = jnp.where(self._check(problem), problem.F(z), jnp.nan)
+        step_size, cost = initial_step_size(
+            problem, z, F, self.step_size, self._default_step
+        )
+        return F, step_size, cost.at[0].add(1)
+
+
+@eqx.filter_jit
+def _init(solver: AbstractSolver[S], problem: FlatProblem, z0: PyTree) -> S:
+    return solver._init(problem, problem._layout.flatten(z0))
+
+
+@eqx.filter_jit
+def _step(solver: AbstractSolver[S], problem: FlatProblem, state: S) -> S:
+    return solver._step(problem, state)

@@ -1,0 +1,89 @@
+"""The line search that FLEX, I-FLEX and Prox-FLEX share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._arrays import Flag, Scalar, Vector, all_finite, square_norm
+from .._flat import FlatProblem
+from .._point import Evals, Point, evals, extragradient
+from .point_method import ratio_at
+from .step_size import StepSize
+
+
+class Rule(NamedTuple):
+    """When a trial z(τ) = (1 − τ)w + τ(z + d) is accepted."""
+
+    rho: Any  # τ = 1 needs V ≤ ρ²V(z); with None it is tested like the other τ
+    sigma: Any  # the others need V ≤ V(z) − σD(z)
+    beta: Any  # they are β, β², …
+    backtracks: int
+    strong_monotonicity: Any = None
+
+
+class Found(NamedTuple):
+    point: Point
+    tau: Scalar
+    ratio: Scalar
+    cost: Evals
+
+
+def line_search(
+    problem: FlatProblem,
+    point: Point,
+    d: Vector,
+    rule: Rule,
+    step_size: StepSize,
+    visit: Callable[[FlatProblem, Vector, Scalar], tuple[Point, Evals]],
+) -> Found:
+    """Return the first trial that passes, else the extragradient step w with τ = 0."""
+    step, V = point.step_size, point._merit
+    scalar = lambda x: jnp.asarray(x, step.dtype)
+    # Traced once, however many trials are unrolled.
+    at = jax.jit(lambda z: visit(problem, z, step))
+
+    def attempt(z: Vector, tau: Any, bound: Scalar, usable: Flag, spent: Evals) -> Any:
+        skip = lambda: (point, evals(problem, 0, 0))
+        trial, cost = lax.cond(usable, lambda: at(z), skip)
+        # V is a measure of progress only where γ is short enough. NaN fails both tests.
+        ratio = ratio_at(trial)
+        passed = usable & (trial._merit <= bound) & step_size.trusts(ratio, 1.0)
+        return passed, Found(trial, scalar(tau), ratio, spent + cost)
+
+    usable = all_finite(d)
+
+    def backtrack(spent: Evals) -> Found:
+        eg, cost = extragradient(problem, point)
+        decrease = (1 - step_size.bound**2) * eg.gap
+        if rule.strong_monotonicity is not None:
+            decrease += (
+                2 * step * rule.strong_monotonicity * square_norm(eg.w - point.z)
+            )
+        bound = V - rule.sigma * decrease
+
+        def descend(power: int, spent: Evals) -> Found:
+            if power > rule.backtracks:
+                trial, cost = at(eg.w)
+                return Found(trial, scalar(0), ratio_at(trial), spent + cost)
+            tau = rule.beta**power
+            z = (1 - tau) * eg.w + tau * (point.z + d)
+            passed, found = attempt(z, tau, bound, usable, spent)
+            return lax.cond(
+                passed, lambda: found, lambda: descend(power + 1, found.cost)
+            )
+
+        go = lambda: descend(0 if rule.rho is None else 1, spent + cost)
+        if point._extragradient is not None or not step_size.adapts:
+            return go()
+        # FLEX learns only now whether γ is short enough for w to be trusted.
+        stay = lambda: Found(point, scalar(0), eg.ratio, spent + cost)
+        return lax.cond(step_size.trusts(eg.ratio), go, stay)._replace(ratio=eg.ratio)
+
+    nothing = evals(problem, 0, 0)
+    if rule.rho is None:
+        return backtrack(nothing)
+    passed, found = attempt(point.z + d, 1, rule.rho**2 * V, usable, nothing)
+    return lax.cond(passed, lambda: found, lambda: backtrack(found.cost))
