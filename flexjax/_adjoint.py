@@ -1,0 +1,115 @@
+"""Derivatives of the solution."""
+
+import abc
+import dataclasses
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ._arrays import Vector, full_precision
+from ._batching import scheduled
+from ._bounded_loop import bounded_while_loop
+from ._default import fits_dense
+from ._flat import FlatProblem
+from ._input import require_count
+from ._linear_solve import solve_linearised
+from ._loop import Outcome, Settings, run
+from ._shield import jvp_if
+from ._solution import Status
+
+
+class AbstractAdjoint(eqx.Module):
+    """Runs the loop in a way that JAX can differentiate."""
+
+    def _prepare(self, problem: FlatProblem) -> FlatProblem:
+        return problem
+
+    @abc.abstractmethod
+    def _run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome: ...
+
+
+class Implicit(AbstractAdjoint):
+    """Differentiates the equilibrium condition at the answer, with one linear solve.
+
+    It serves every mode and order of derivative, and its memory does not grow with the
+    steps. It assumes that the solve converged; for a truncated one use `Unrolled`.
+
+    Args:
+        matrix_free: Whether to solve the linear system by iteration. By default, above
+            2,048 unknowns, or 512 with sparse data.
+        max_steps: The most steps of that iteration. If they do not suffice, the
+            derivative is NaN, or an error with `throw=True`.
+    """
+
+    matrix_free: bool | None = eqx.field(default=None, kw_only=True, static=True)
+    max_steps: int = eqx.field(default=20_000, kw_only=True, static=True)
+
+    def __check_init__(self) -> None:
+        require_count(self.max_steps, "max_steps", 1)
+
+    def _run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
+        arrays, rest = eqx.partition((z0, settings), eqx.is_array)
+        z0, settings = eqx.combine(lax.stop_gradient(arrays), rest)
+        return _solve(problem, z0, settings, adjoint=self)
+
+
+@eqx.filter_custom_jvp
+def _solve(
+    problem: FlatProblem, z0: Vector, settings: Settings, *, adjoint: Implicit
+) -> Outcome:
+    return scheduled(run, problem, z0, settings)
+
+
+@_solve.def_jvp
+def _solve_jvp(
+    primals: tuple, tangents: tuple, *, adjoint: Implicit
+) -> tuple[Outcome, Outcome]:
+    """At a solution r(z, θ) = 0, so (∂r/∂z) dz = −(∂r/∂θ) dθ."""
+    problem, _, settings = primals
+    with full_precision():
+        outcome = _solve(*primals, adjoint=adjoint)
+        tangent = jax.tree.map(lambda _: None, outcome)
+        if not jax.tree.leaves(eqx.filter(tangents[0], eqx.is_array)):
+            return outcome, tangent
+        z, step = outcome.value, lax.stop_gradient(outcome.step_size)
+        # Such a member has no point worth linearising, and must not spoil its batch.
+        lost = (outcome.status == Status.NONFINITE.value) | (
+            outcome.status == Status.DIVERGED.value
+        )
+        forward_backward = lambda problem: problem.prox(z - step * problem.F(z), step)
+        b = jvp_if(~lost, forward_backward, (problem,), (tangents[0],))
+        if b is None:
+            return outcome, tangent
+        matrix_free = (
+            not fits_dense(problem)
+            if adjoint.matrix_free is None
+            else adjoint.matrix_free
+        )
+        options = dict(
+            matrix_free=matrix_free, max_steps=adjoint.max_steps, throw=settings.throw
+        )
+        dz = solve_linearised(problem, z, step, b, **options)
+    return outcome, tangent._replace(value=jnp.where(lost, 0, dz))
+
+
+class Unrolled(AbstractAdjoint):
+    """Differentiates through the steps that were taken, with checkpoints.
+
+    Choose it for a solve that you cut short on purpose with `max_steps`, or for a
+    derivative with respect to `z0` or the step size. For a converged solve `Implicit` is
+    faster and more accurate.
+    """
+
+    def _prepare(self, problem: FlatProblem) -> FlatProblem:
+        return dataclasses.replace(problem, _unrolled=True)
+
+    def _run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
+        return run(
+            problem,
+            z0,
+            settings,
+            partial(bounded_while_loop, max_steps=settings.max_steps),
+        )

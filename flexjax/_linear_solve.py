@@ -1,0 +1,108 @@
+"""Solve (∂r/∂z) x = b at a solution, in the least-squares sense where it is singular."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jax import lax
+
+from ._arrays import Matrix, Scalar, Vector, all_finite, divide, eps, norm
+from ._batching import scheduled
+from ._flat import FlatProblem
+from ._linearise import (
+    has_forward_derivative,
+    linearise,
+    residual_derivative,
+    residual_jacobian,
+    value_and_jacobian,
+)
+
+_FAILED = (
+    "The linear solve for the derivative failed. Raise `Implicit(max_steps=...)`, try "
+    "`Implicit(matrix_free=False)`, or check that F is differentiable at the solution."
+)
+
+
+def solve_linearised(
+    problem: FlatProblem,
+    z: Vector,
+    step: Scalar,
+    b: Vector,
+    *,
+    matrix_free: bool,
+    max_steps: int,
+    throw: bool,
+) -> Vector:
+    """Linear in b, transposable and differentiable. A failure gives NaN, or raises."""
+    forward = has_forward_derivative(problem)
+    at = lax.stop_gradient((problem, z, step))
+    inverse = (
+        None if matrix_free else scheduled(partial(_inverse, forward=forward), *at)
+    )
+
+    def solve(_: object, b: Vector, transposed: bool) -> Vector:
+        # Solving for a unit b keeps tiny cotangents accurate, and a zero one exactly zero.
+        size = jnp.max(jnp.abs(b))
+        unit = divide(b, size)
+        if inverse is None:
+            options = dict(forward=forward, transposed=transposed, max_steps=max_steps)
+            x = scheduled(partial(_iterate, **options), *at, unit)
+        else:
+            x = unit @ inverse if transposed else inverse @ unit
+        x = jnp.where(size == 0, 0, size * x)
+        return eqx.error_if(x, ~all_finite(x) & all_finite(b), _FAILED) if throw else x
+
+    return lax.custom_linear_solve(
+        residual_derivative(problem, z, step, forward),
+        b,
+        partial(solve, transposed=False),
+        partial(solve, transposed=True),
+    )
+
+
+def _inverse(problem: FlatProblem, z: Vector, step: Scalar, forward: bool) -> Matrix:
+    """The inverse by LU, or the pseudo-inverse by SVD if that cannot be trusted."""
+    F, jacobian = value_and_jacobian(problem, z, forward)
+    _, dP = linearise(lambda v: problem.prox(v, step), z - step * F, forward)
+    J = residual_jacobian(problem, dP, step * jacobian)
+    inverse = jnp.linalg.inv(J)
+    # Skeel's condition number does not mistake rows in different units for singularity.
+    condition = jnp.max(jnp.abs(inverse) @ jnp.sum(jnp.abs(J), axis=1))
+    trusted = condition * eps(z) < 1e-2
+
+    def pseudo_inverse() -> Matrix:
+        finite = all_finite(J)  # LAPACK's SVD may not end on NaN
+        result = jnp.linalg.pinv(jnp.where(finite, J, 0), rtol=4 * z.size**0.5 * eps(z))
+        return jnp.where(finite, result, jnp.nan)
+
+    return lax.cond(trusted, lambda: inverse, pseudo_inverse)
+
+
+def _iterate(
+    problem: FlatProblem,
+    z: Vector,
+    step: Scalar,
+    b: Vector,
+    *,
+    forward: bool,
+    transposed: bool,
+    max_steps: int,
+) -> Vector:
+    """LSMR (Fong and Saunders 2011). Unlike restarted GMRES it cannot stall on a rotation."""
+    J = lx.FunctionLinearOperator(
+        residual_derivative(problem, z, step, forward),
+        jax.ShapeDtypeStruct(z.shape, z.dtype),
+    )
+    J = J.T if transposed else J
+    precision = eps(z)
+    solver = lx.LSMR(
+        rtol=precision, atol=0.0, max_steps=max_steps, conlim=1 / precision
+    )
+    x = lx.linear_solve(J, b, solver, throw=False).value
+    # Judge by the true residual, not by the solver's running estimate. ‖J‖ is about 1.
+    error = b - J.mv(x)
+    solved = norm(error) <= precision**0.4 * norm(b)
+    least = norm(J.T.mv(error)) <= 32 * precision * norm(b)
+    return jnp.where(solved | least, x, jnp.nan)

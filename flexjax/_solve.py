@@ -1,0 +1,135 @@
+"""`solve`: check the input, choose the default, call the adjoint, report a failure."""
+
+import warnings
+
+import equinox as eqx
+from jaxtyping import ArrayLike, PyTree
+
+from ._adjoint import AbstractAdjoint, Implicit, Unrolled
+from ._arrays import full_precision
+from ._default import default_solver
+from ._flat import FlatProblem, flatten
+from ._input import cast, cast_floats, is_concrete, require_count, require_nonnegative
+from ._loop import Settings
+from ._problem import Problem
+from ._solution import ConvergenceWarning, History, Solution, Status
+from ._solvers.base import AbstractSolver
+from ._stopping import Tolerance, default_rtol
+
+_IMPLICIT = Implicit()
+
+
+def solve(
+    problem: Problem,
+    z0: PyTree = None,
+    solver: AbstractSolver | None = None,
+    *,
+    atol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: int | None = None,
+    adjoint: AbstractAdjoint = _IMPLICIT,
+    history: bool = False,
+    progress: bool = False,
+    throw: bool = False,
+) -> Solution:
+    """Find z with 0 ∈ F(z) + ∂g(z). Works under `jit`, `vmap` and every derivative.
+
+    Success means residual ≤ atol + rtol × scale, where the scale is how much F changes
+    when the answer changes by its own size. If one tolerance is given, the other is 0.
+
+    Args:
+        problem: What to solve.
+        z0: The start, any pytree of real arrays. By default `problem.start`.
+        solver: By default a `ProxFLEX` chosen from the problem's size and structure.
+        atol: The absolute tolerance, in the units of F.
+        rtol: The relative tolerance. By default 1e-9 in float64 and 4e-6 in float32.
+        max_steps: The most steps to take. By default 10,000 for the default solver,
+            100,000 for one that you name, and 1,000 with `Unrolled`.
+        adjoint: How derivatives are computed: `Implicit()` or `Unrolled()`.
+        history: Whether to record each step in `solution.history`.
+        progress: Whether to draw a progress bar on standard error.
+        throw: Whether a failure raises a `RuntimeError`, also under `jit`. Otherwise it
+            sets the status, and warns where the call is not traced.
+    """
+    if not isinstance(solver, AbstractSolver | None):
+        raise TypeError(
+            "`solver` must be a solver such as `flexjax.EG()` or "
+            f"`flexjax.ProxFLEX(flexjax.Anderson())`, but is {solver!r}."
+        )
+    if isinstance(z0, AbstractSolver):
+        raise TypeError(
+            "`z0` is a solver. Pass it by name: `solve(problem, solver=...)`."
+        )
+    if not isinstance(adjoint, AbstractAdjoint):
+        raise TypeError(
+            "`adjoint` must be `flexjax.Implicit()` or `flexjax.Unrolled()`."
+        )
+    if max_steps is None:
+        max_steps = 10_000 if solver is None else 100_000
+        max_steps = 1_000 if isinstance(adjoint, Unrolled) else max_steps
+    require_count(max_steps, "max_steps", 0)
+
+    with full_precision():
+        flat, z0 = flatten(problem, z0)
+        if solver is not None:
+            solver._check(flat)
+            solver = cast_floats(solver, flat._layout.dtype)
+        tolerance = _tolerance(atol, rtol, flat)
+        options = (int(max_steps), bool(history), bool(progress), bool(throw))
+        solution = _solve(flat, z0, solver, tolerance, adjoint, options)
+    return _report(solution, throw)
+
+
+def _tolerance(
+    atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProblem
+) -> Tolerance:
+    dtype = problem._layout.dtype
+    if atol is None and rtol is None:
+        rtol = default_rtol(dtype)
+    atol = 0.0 if atol is None else atol
+    require_nonnegative(atol, "atol")
+    if rtol is None:
+        return Tolerance(cast(atol, dtype), None)
+    require_nonnegative(rtol, "rtol")
+    return Tolerance(cast(atol, dtype), cast(rtol, dtype))
+
+
+@eqx.filter_jit
+def _solve(
+    problem: FlatProblem,
+    z0: PyTree,
+    solver: AbstractSolver | None,
+    tolerance: Tolerance,
+    adjoint: AbstractAdjoint,
+    options: tuple[int, bool, bool, bool],
+) -> Solution:
+    layout, problem = problem._layout, adjoint._prepare(problem)
+    if solver is None:
+        solver = default_solver(problem)
+    settings = Settings(solver, tolerance, *options)
+    outcome = adjoint._run(problem._centred(), layout.flatten(z0), settings)
+    return Solution(
+        value=layout.unflatten(outcome.value),
+        status=outcome.status,
+        residual=outcome.residual,
+        steps=outcome.steps,
+        f_evals=outcome.evals[0],
+        prox_evals=outcome.evals[1],
+        history=None if outcome.history is None else History(*outcome.history.T),
+        _fixed_step=problem._lipschitz is not None or solver.step_size is not None,
+    )
+
+
+def _report(solution: Solution, throw: bool) -> Solution:
+    if not is_concrete(solution.status):
+        if not throw:
+            return solution
+        messages = [f"{status.name}: {solution._explain(status)}" for status in Status]
+        return eqx.branched_error_if(
+            solution, ~solution.success, solution.status, messages
+        )
+    if int(solution.status) != Status.SUCCESS:
+        if throw:
+            raise RuntimeError(solution.message)
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution

@@ -1,0 +1,33 @@
+"""Affine variational inequalities."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import PyTree
+
+from .._input import cast_floats, float_dtype, real_array
+from .._operators import Affine
+from .._problem import Problem
+
+
+def affine(M: Any, q: Any, prox: PyTree = None) -> Problem:
+    """The problem with F(z) = Mz + q, which is monotone if M + Mᵀ is positive semidefinite.
+
+    With `NonNegative()` this is a linear complementarity problem. It starts at zero.
+
+    Args:
+        M: A square matrix, dense or sparse.
+        q: A vector.
+        prox: The prox of g.
+    """
+    # Lists and integers state no precision, so they follow the other argument.
+    stated = float_dtype([x for x in (M, q) if not isinstance(x, list | tuple)])
+    M, q = real_array(M, "M", ndim=2), real_array(q, "q", ndim=1)
+    if M.shape != (len(q), len(q)):
+        raise ValueError(
+            f"`M` must be square with one row per entry of `q`, but the shapes are "
+            f"{M.shape} and {q.shape}."
+        )
+    dtype = M.dtype if stated is None or hasattr(M, "nse") else stated
+    M, q = cast_floats((M, q), dtype)
+    return Problem(Affine(M, q), prox, start=np.zeros(len(q), dtype))

@@ -1,0 +1,32 @@
+"""Convex minimisation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, PyTree
+
+from .._input import require_callable
+from .._problem import Problem
+from ._gradient import gradient
+
+
+class _Gradient(eqx.Module):
+    f: Callable[..., Array]
+
+    def __call__(self, z: PyTree, *args: Any) -> PyTree:
+        return gradient(lambda z: self.f(z, *args), z, "f")
+
+
+def composite(
+    f: Callable[..., Array], prox: PyTree = None, *, args: tuple[Any, ...] = ()
+) -> Problem:
+    """Minimise f(z) + g(z), for smooth convex f. Pass `z0` to `solve`.
+
+    Args:
+        f: The scalar function `f(z, *args)`.
+        prox: The prox of g.
+        args: Further arguments to f.
+    """
+    require_callable(f, "f", "f(z, *args)")
+    return Problem(_Gradient(f), prox, args=args)

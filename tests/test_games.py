@@ -1,0 +1,124 @@
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.optimize import linprog
+
+import flexjax as fx
+
+from .helpers import both_dtypes, close, game_gaps
+
+GAP = {np.float64: 1e-7, np.float32: 1e-4}
+solve_games = jax.jit(jax.vmap(lambda A: fx.solve(fx.problems.matrix_game(A))))
+
+
+def degenerate_games(rng, n):
+    """Games with ties, repeats, low rank, offsets and extreme units."""
+    A = rng.standard_normal((40, n, n))
+    half = rng.integers(n // 2, size=n)
+    kinds = [
+        A[:, half],
+        A[:, half][:, :, half],
+        np.round(A),
+        np.sign(A - A.transpose(0, 2, 1)),
+        (A > 1).astype(float),
+        A[:, :, :2] @ A[:, :2, :] / 2,
+        np.stack([np.zeros((n, n)), np.ones((n, n)), np.eye(n), -np.eye(n)]),
+    ]
+    return np.concatenate(kinds)
+
+
+@both_dtypes
+@pytest.mark.parametrize(("count", "n"), [(10_000, 10), (200, 50)])
+def test_random_and_degenerate_games(count, n, dtype):
+    rng = np.random.default_rng(n)
+    A = np.concatenate([rng.standard_normal((count, n, n)), degenerate_games(rng, n)])
+    A = A.astype(dtype)
+    solution = solve_games(A)
+    assert solution.value[0].dtype == dtype
+    assert np.all(solution.success)
+    assert game_gaps(A, *solution.value).max() <= GAP[dtype]
+
+    for units in (1e-10, 1e10):
+        scaled = solve_games(A * dtype(units))
+        assert np.all(scaled.success)
+        assert game_gaps(A, *scaled.value).max() <= GAP[dtype]
+    offset = A + dtype(1e3)
+    shifted = solve_games(offset)
+    assert np.all(shifted.success)
+    assert game_gaps(offset - dtype(1e3), *shifted.value).max() <= GAP[dtype]
+
+
+@pytest.mark.parametrize("shape", [(1, 4), (4, 1), (3, 30)])
+def test_rectangular_games_against_highs(shape):
+    A = np.random.default_rng(0).standard_normal(shape)
+    low = A.min() - 1
+    lp = linprog(-np.ones(len(A)), A_ub=(A - low).T, b_ub=np.ones(shape[1]))
+    x, y = fx.solve(fx.problems.matrix_game(A)).value
+    close(x @ A @ y, low - 1 / lp.fun)
+    close(fx.measures.duality_gap(A, x, y), 0.0)
+
+
+def test_small_games_in_closed_form():
+    solve = lambda A, **options: fx.solve(fx.problems.matrix_game(A, **options)).value
+    close(solve([[3, 1], [4, 2]]), np.array([1, 0, 1, 0]))
+    close(solve([[3, 1], [4, 2]], maximize=True), np.array([0, 1, 0, 1]))
+    close(solve([[2, -1], [-1, 1]]), np.array([0.4, 0.6, 0.4, 0.6]))
+    close(fx.measures.duality_gap([[2, -1], [-1, 1]], [1, 0], [1, 0]), 3.0)
+    assert fx.solve(fx.problems.matrix_game(np.zeros((2, 2)))).steps == 0
+
+
+@pytest.mark.parametrize(
+    "direction",
+    [fx.Newton(), fx.Anderson(), fx.Halpern(), fx.Handover(fx.Halpern(), fx.Newton())],
+    ids=lambda direction: type(direction).__name__,
+)
+def test_each_direction_solves_games(direction):
+    A = np.random.default_rng(1).standard_normal((20, 12, 9))
+    solve = lambda A: fx.solve(
+        fx.problems.matrix_game(A), solver=fx.ProxFLEX(direction)
+    )
+    solution = jax.lax.map(solve, A)
+    assert np.all(solution.success)
+    assert game_gaps(A, *solution.value).max() <= 1e-7
+
+
+def test_a_sparse_game_stays_sparse():
+    n = 400
+    A = scipy.sparse.random(n, n, 0.02, random_state=0) + scipy.sparse.eye(n)
+    problem = fx.problems.matrix_game(A.tocsr())
+    solution = fx.solve(problem, rtol=1e-6)
+    assert game_gaps(A.toarray(), *solution.value) <= 1e-6
+    program = str(jax.make_jaxpr(lambda: fx.solve(problem).value)())
+    assert f"[{n},{n}]" not in program and f"[{2 * n},{2 * n}]" not in program
+
+
+LOGIT = np.array([[0, 2, -1], [-1, 0, 1], [3, -1, 0]])
+
+
+def test_known_logit_equilibrium():
+    x, y = fx.solve(fx.problems.matrix_game(LOGIT, temperature=0.5)).value
+    close(x, np.array([0.26021345, 0.51533649, 0.22445006]), 1e-8)
+    close(y, np.array([0.28311668, 0.37307722, 0.34380610]), 1e-8)
+
+
+@both_dtypes
+def test_logit_equilibria_from_cold_to_hot(dtype):
+    from scipy.special import logsumexp, xlogy
+
+    temperature = np.repeat(np.logspace(-3, 3, 7), 60).astype(dtype)
+    A = (
+        np.random.default_rng(2)
+        .standard_normal((len(temperature), 10, 10))
+        .astype(dtype)
+    )
+    solve = lambda A, t: fx.solve(fx.problems.matrix_game(A, temperature=t))
+    solution = jax.jit(jax.vmap(solve))(A, temperature)
+    assert np.all(solution.success) and solution.value[0].dtype == dtype
+    x, y, A, t = (np.asarray(v, float) for v in (*solution.value, A, temperature))
+    x, y = x / x.sum(1, keepdims=True), y / y.sum(1, keepdims=True)
+    # The duality gap of the regularised game has a closed form.
+    gap = t * (xlogy(x, x).sum(1) + xlogy(y, y).sum(1))
+    gap += t * logsumexp(np.einsum("bi,bij->bj", x, A) / t[:, None], axis=1)
+    gap += t * logsumexp(-np.einsum("bij,bj->bi", A, y) / t[:, None], axis=1)
+    assert np.abs(gap).max() <= (1e-10 if dtype == np.float64 else 1e-5)
