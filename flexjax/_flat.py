@@ -25,6 +25,7 @@ class Block(eqx.Module):
 
     prox: AbstractProx | Staged | None
     layout: Layout = eqx.field(static=True)
+    is_constraint: bool = eqx.field(static=True, default=False)  # false if unknown
 
     def __call__(self, v: Vector, step: Scalar) -> Vector:
         if self.prox is None:
@@ -199,8 +200,10 @@ def _block(prox: Any, layout: Layout) -> Block:
             f"`prox(v, step)`, but holds {prox!r}."
         )
     prox = cast_floats(prox, layout.dtype)
+    is_constraint = isinstance(prox, AbstractProx) and not prox._is_penalty
     if isinstance(prox, AbstractProx) and all(map(eqx.is_array, jax.tree.leaves(prox))):
-        return Block(prox, layout)
+        prox._check(layout.shapes)
+        return Block(prox, layout, is_constraint)
     flat_prox = lambda prox, v, step: _apply_prox(prox, layout, v, step)
     step = jax.ShapeDtypeStruct((), layout.dtype)
-    return Block(stage(flat_prox, prox, _vector(layout), step), layout)
+    return Block(stage(flat_prox, prox, _vector(layout), step), layout, is_constraint)

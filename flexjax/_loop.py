@@ -61,6 +61,10 @@ def run(
     ) -> stopping.Monitor:
         state = lax.stop_gradient(state)
         now = state.certificate(frozen)
+        if state.estimates:
+            near = now.residual <= monitor.target
+            now = lax.cond(near, lambda: state.confirm(frozen), lambda: now)
+            monitor = monitor._replace(spent=monitor.spent + near.astype(jnp.int32))
         monitor = stopping.record(monitor, now, steps)
 
         def review() -> stopping.Monitor:
@@ -102,7 +106,7 @@ def _history_row(
     problem: FlatProblem, state: AbstractState, monitor: stopping.Monitor
 ) -> Array:
     residual = state.certificate(problem).residual
-    counts = state.evals + evals(problem, monitor.probes, 0)
+    counts = state.evals + evals(problem, monitor.spent, 0)
     row = [residual, *state.diagnostics(), *counts]
     return jnp.stack([jnp.asarray(x, residual.dtype) for x in row])
 
@@ -112,20 +116,16 @@ def _conclude(problem: FlatProblem, carry: _Carry, settings: Settings) -> Outcom
     status = jnp.where(
         monitor.status == stopping.RUNNING, Status.MAX_STEPS.value, monitor.status
     )
-    last = state.certificate(problem)
+    last = state.confirm(problem)
     last = last._replace(residual=lax.stop_gradient(last.residual))
-    use_last = status <= Status.MAX_STEPS.value
+    use_last = (status <= Status.MAX_STEPS.value) | state.estimates
     if problem._unrolled:  # the best point carries no derivative
         use_last |= status == Status.STALLED.value
     use_last &= jnp.isfinite(last.residual)
     found = select(use_last, last, monitor.best)
-    found, extra = settings.solver._confirm(problem, found)
-    if extra:
-        refuted = (status == Status.SUCCESS.value) & ~(found.residual <= monitor.target)
-        status = jnp.where(refuted, Status.STALLED.value, status)
     status = jnp.where(all_finite(found.value), status, Status.NONFINITE.value)
     if settings.progress:
         show_progress(steps, settings.max_steps, found.residual, done=True)
-    counts = state.evals + evals(problem, monitor.probes + extra, 0)
+    counts = state.evals + evals(problem, monitor.spent + int(state.estimates), 0)
     residual, step = lax.stop_gradient((found.residual, state.step_size.value))
     return Outcome(found.value, status, residual, steps, counts, step, history)

@@ -4,6 +4,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.experimental import sparse
 from jaxtyping import PyTree
@@ -82,3 +83,42 @@ class Bilinear(AbstractOperator):
         rows, columns = jnp.mean(A, axis=1), jnp.mean(A, axis=0)
         A = A - rows[:, None] - columns[None, :]
         return Bilinear(A, self.a + y_total * rows, self.b + x_total * columns)
+
+
+class QuadraticSaddle(AbstractOperator):
+    """A bilinear saddle plus the curvature xᵀPx/2 − yᵀQy/2."""
+
+    P: Matrix
+    Q: Matrix
+    coupling: Bilinear
+
+    @property
+    def shapes(self) -> tuple[int, int]:
+        return self.coupling.shapes
+
+    def __call__(self, z: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        dx, dy = self.coupling(z)
+        return dx + self.P @ z[0], dy + self.Q @ z[1]
+
+    def jacobian(self, z: Vector) -> Matrix:
+        return self.coupling.jacobian(z) + jax.scipy.linalg.block_diag(self.P, self.Q)
+
+
+class Logistic(AbstractOperator):
+    """F(z) = Kᵀ sigmoid(Kz), the gradient of Σ log(1 + exp(Kz))."""
+
+    K: Any
+
+    @property
+    def shapes(self) -> int:
+        return self.K.shape[1]
+
+    def __call__(self, z: Vector) -> Vector:
+        return jax.nn.sigmoid(self.K @ z) @ self.K
+
+    def jacobian(self, z: Vector) -> Matrix:
+        if isinstance(self.K, sparse.BCOO):
+            _, push = jax.linearize(self, z)
+            return jax.lax.map(push, jnp.eye(z.size, dtype=z.dtype))
+        p = jax.nn.sigmoid(self.K @ z)
+        return self.K.T @ ((p * (1 - p))[:, None] * self.K)

@@ -35,7 +35,7 @@ class Monitor(NamedTuple):
     length: Scalar  # of the start
     best: Certificate
     best_step: Int[Array, ""]
-    probes: Int[Array, ""]  # evaluations of F spent on the scale
+    spent: Int[Array, ""]  # evaluations of F made for the stopping rule
 
 
 def _scale(
@@ -134,10 +134,10 @@ def _retarget(
     """Measure the scale here, so that a far start does not loosen the tolerance."""
     assert tolerance.rtol is not None
     scale = _scale(problem, now, monitor.length, step)
-    first = monitor.probes == 0
+    first = monitor.ceiling == jnp.inf
     ceiling = jnp.where(first, _SCALE_GROWTH * (scale + now.residual), monitor.ceiling)
     # A restart from the answer can read up to √2 times its residual. The margin of 2
     # lets that warm start succeed at once.
     scale = jnp.minimum(scale, ceiling) * jnp.where(steps == 0, 1.0, 0.5)
     target = tolerance.atol + tolerance.rtol * scale
-    return monitor._replace(target=target, ceiling=ceiling, probes=monitor.probes + 1)
+    return monitor._replace(target=target, ceiling=ceiling, spent=monitor.spent + 1)

@@ -3,19 +3,37 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ._arrays import Scalar, Vector, full_precision, norm
+from ._arrays import Scalar, Vector, eps, full_precision, norm
 from ._flat import FlatProblem, flatten
-from ._input import cast_floats, float_dtype, real_array, require_positive
+from ._input import (
+    as_arrays,
+    cast_floats,
+    float_dtype,
+    real_array,
+    require,
+    require_positive,
+)
 from ._point import evaluate
 from ._problem import Problem
+from ._regret import regrets
+from .prox._base import nan_unless
+from .prox._tangent import least_residual
 
-__all__ = ["duality_gap", "lyapunov", "natural_residual"]
+__all__ = [
+    "duality_gap",
+    "gap_bound",
+    "lyapunov",
+    "natural_residual",
+    "rate_bound",
+    "regret",
+    "tangent_residual",
+]
 
 
 def _prepare(
-    problem: Problem, z: PyTree, step_size: Any
+    problem: Problem, z: PyTree, step_size: Any = 1.0
 ) -> tuple[FlatProblem, Vector, Scalar]:
     require_positive(step_size, "step_size")
     flat, z = flatten(problem, z)
@@ -41,6 +59,66 @@ def natural_residual(problem: Problem, z: PyTree, step_size: ArrayLike = 1) -> S
 
 
 @full_precision()
+def tangent_residual(problem: Problem, z: PyTree) -> Scalar:
+    """The distance from −F(z) to ∂g(z), which is infinite outside the feasible set.
+
+    It has a closed form for `Box`, `NonNegative`, `Simplex`, `BoxSum`, `HalfSpace`,
+    `Hyperplane`, `AffineSet`, `L1`, `ElasticNet`, `GroupLasso`, and `Ball` in the 2-norm or
+    the max-norm. Any other prox raises a `TypeError`.
+    """
+    flat, z, step = _prepare(problem, z)
+    least = []
+    for block, x, F in zip(
+        flat._blocks, flat._split(z), flat._split(flat.F(z)), strict=True
+    ):
+        part = least_residual(block.prox, *map(block.layout.unflatten, (x, F)))
+        outside = block.is_constraint and norm(block(x, step) - x) > 256 * eps(
+            x
+        ) * norm(x)
+        least.append(jnp.where(outside, jnp.inf, block.layout.flatten(part)))
+    return norm(jnp.concatenate(least))
+
+
+def gap_bound(
+    problem: Problem, z: PyTree, solution: PyTree, radius: ArrayLike
+) -> Scalar:
+    """(radius + ‖z − solution‖) × the tangent residual, which bounds the restricted gap.
+
+    That gap is the largest ⟨F(z), z − w⟩ + g(z) − g(w) over w within `radius` of `solution`.
+    """
+    require_positive(radius, "radius")
+    flat, point, _ = _prepare(problem, z)
+    centre = flat._layout.flatten(as_arrays(solution), "`solution`")
+    return (jnp.asarray(radius, point.dtype) + norm(point - centre)) * tangent_residual(
+        problem, z
+    )
+
+
+def rate_bound(
+    distance: ArrayLike, steps: ArrayLike, step_size: ArrayLike, lipschitz: ArrayLike
+) -> Float[Array, "..."]:
+    """The bound distance²/(α(steps + 1)) on V after that many steps of `EG`.
+
+    Here α = (γ²/2)(√(5 − 4γ²L²) − 1). Its square root bounds every residual one step later.
+
+    Args:
+        distance: From the start to a solution.
+        steps: A number or an array.
+        step_size: γ, between 0 and 1/L.
+        lipschitz: L.
+    """
+    short = lambda step, L: (step > 0) & (L >= 0) & (step * L < 1)
+    message = "`step_size` must lie between 0 and 1/`lipschitz`."
+    valid = require(short, step_size, lipschitz, message=message)
+    values = distance, step_size, lipschitz
+    distance, step, L, steps = (
+        jnp.asarray(x, float_dtype(values) or float) for x in (*values, steps)
+    )
+    alpha = step**2 / 2 * (jnp.sqrt(5 - 4 * (step * L) ** 2) - 1)
+    return nan_unless(valid, distance**2 / (alpha * (steps + 1)))
+
+
+@full_precision()
 def duality_gap(A: Any, x: ArrayLike, y: ArrayLike) -> Scalar:
     """max(xᵀA) − min(Ay): what both players together could gain by deviating.
 
@@ -49,3 +127,17 @@ def duality_gap(A: Any, x: ArrayLike, y: ArrayLike) -> Scalar:
     A, x, y = real_array(A, "A", 2), real_array(x, "x", 1), real_array(y, "y", 1)
     A, x, y = cast_floats((A, x, y), float_dtype((A, x, y)))
     return jnp.max(jnp.asarray(x) @ A) - jnp.min(A @ jnp.asarray(y))
+
+
+@full_precision()
+def regret(problem: Problem, z: PyTree) -> Float[Array, " players"]:
+    """For each player, how much lower their loss would be after a best response to z.
+
+    It compares losses, so it checks an answer without trusting the solver's residual. For a
+    `matrix_game` it is exact. For `nash` and `minimax` each best response comes from up to
+    50,000 accelerated gradient steps, so it can only be too low, and has no derivative.
+    z must be feasible.
+    """
+    flat, z, _ = _prepare(problem, z)
+    F, args = cast_floats((problem.F, as_arrays(problem.args)), z.dtype)
+    return regrets(F, args, flat, z)

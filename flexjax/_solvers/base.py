@@ -11,7 +11,7 @@ from .._arrays import Flag, Scalar, Vector, full_precision
 from .._flat import FlatProblem, flatten, flatten_as
 from .._input import cast_floats, require, require_positive
 from .._layout import Layout
-from .._point import Certificate, Evals
+from .._point import Certificate, Evals, evals
 from .._problem import Problem
 from .step_size import StepSize, initial_step_size
 
@@ -22,6 +22,7 @@ class AbstractState(eqx.Module):
     layout: Layout = eqx.field(static=True)
     step_size: StepSize
     evals: Evals
+    estimates: ClassVar[bool] = False
 
     @property
     def z(self) -> PyTree:
@@ -38,6 +39,10 @@ class AbstractState(eqx.Module):
     def diagnostics(self) -> tuple[Scalar | float, Scalar | float]:
         """V and τ, for the history."""
         return jnp.nan, jnp.nan
+
+    def confirm(self, problem: FlatProblem) -> Certificate:
+        """The true certificate. It costs one F if `certificate` only estimates it."""
+        return self.certificate(problem)
 
     def can_recover(self) -> Flag:
         """Whether a shorter step may yet cure a certificate that is not finite."""
@@ -78,12 +83,6 @@ class AbstractSolver(eqx.Module, Generic[S]):
     @abc.abstractmethod
     def _step(self, problem: FlatProblem, state: S) -> S: ...
 
-    def _confirm(
-        self, problem: FlatProblem, found: Certificate
-    ) -> tuple[Certificate, int]:
-        """Replace an estimated certificate by a true one; also return the F's it took."""
-        return found, 0
-
     def _check_parameters(self) -> Any:
         """Raise for an invalid parameter; for traced ones, return whether all are valid."""
         return self.step_size is None or require_positive(self.step_size, "step_size")
@@ -113,10 +112,13 @@ class AbstractSolver(eqx.Module, Generic[S]):
     def _start(self, problem: FlatProblem, z: Vector) -> tuple[Vector, StepSize, Evals]:
         """F at the start, the first step size, and what both cost."""
         F = jnp.where(self._check(problem), problem.F(z), jnp.nan)
-        step_size, cost = initial_step_size(
-            problem, z, F, self.step_size, self._default_step
-        )
-        return F, step_size, cost.at[0].add(1)
+        step_size, cost = self._first_step(problem, z, F)
+        return F, step_size, cost + evals(problem, 1, 0)
+
+    def _first_step(
+        self, problem: FlatProblem, z: Vector, F: Vector
+    ) -> tuple[StepSize, Evals]:
+        return initial_step_size(problem, z, F, self.step_size, self._default_step)
 
 
 @eqx.filter_jit

@@ -5,14 +5,13 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector, all_finite, select
+from .._arrays import Scalar, Vector
 from .._directions.base import AbstractDirection, require_direction
 from .._flat import FlatProblem
 from .._input import require, require_count, require_nonnegative
-from .._point import Evals, Point, evals, extragradient, free_point
+from .._point import Evals, Point, evals, free_point
 from .._shield import shielded
 from .line_search import Rule, line_search
 from .point_method import AbstractPointMethod, Move, PointState

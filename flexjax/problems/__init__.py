@@ -2,7 +2,9 @@
 
 from ._affine import affine
 from ._composite import composite
+from ._constrained import constrained
 from ._matrix_game import matrix_game
 from ._minimax import minimax
+from ._nash import nash
 
-__all__ = ["affine", "composite", "matrix_game", "minimax"]
+__all__ = ["affine", "composite", "constrained", "matrix_game", "minimax", "nash"]

@@ -7,8 +7,8 @@ import equinox as eqx
 from jaxtyping import Array, PyTree
 
 from .._input import require_callable
+from .._players import gradient
 from .._problem import Problem
-from ._gradient import gradient
 
 
 class _Gradient(eqx.Module):

@@ -3,24 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._input import require_callable
+from .._players import SaddleField
 from .._problem import Problem
-from ._gradient import gradient
-
-
-class _SaddleField(eqx.Module):
-    f: Callable[..., Array]
-
-    def __call__(self, z: PyTree, *args: Any) -> PyTree:
-        if not isinstance(z, tuple | list) or len(z) != 2:
-            raise ValueError("A minimax problem needs a pair: pass `z0=(x0, y0)`.")
-        dx, dy = gradient(lambda z: self.f(*z, *args), tuple(z), "f")
-        return type(z)([dx, jax.tree.map(jnp.negative, dy)])
 
 
 def minimax(
@@ -40,4 +27,4 @@ def minimax(
     """
     require_callable(f, "f", "f(x, y, *args)")
     prox = None if prox_x is None and prox_y is None else (prox_x, prox_y)
-    return Problem(_SaddleField(f), prox, args=args)
+    return Problem(SaddleField(f), prox, args=args)

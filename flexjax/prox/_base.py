@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -16,9 +16,27 @@ from .._layout import Layout, is_unknown
 class AbstractProx(eqx.Module):
     """The map `prox(v, step)` = argmin over z of `step` g(z) + ‖z − v‖²/2."""
 
+    _is_penalty: ClassVar[bool] = False  # otherwise g is a constraint
+    _is_entrywise: ClassVar[bool] = False
+
     @abc.abstractmethod
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """Apply the prox. A projection ignores `step`."""
+
+    def _check(self, shapes: tuple[tuple[int, ...], ...]) -> None:
+        """Raise if the parameters are invalid for an unknown with leaves of these shapes."""
+
+    def _penalty(self, z: PyTree) -> ArrayLike:
+        """g(z), for a feasible z."""
+        if self._is_penalty:
+            raise TypeError(f"The value of g is not known for `{type(self).__name__}`.")
+        return 0.0
+
+
+def total(tree: PyTree) -> Array:
+    return jnp.sum(
+        jnp.stack([jnp.sum(x) for x in jax.tree.leaves(tree) if is_unknown(x)])
+    )
 
 
 def parameter(value: Any, name: str) -> PyTree:

@@ -1,6 +1,6 @@
 """Proxes that treat each entry alone."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._input import require, require_nonnegative
-from ._base import AbstractProx, entrywise, nan_unless, parameter
+from ._base import AbstractProx, entrywise, nan_unless, parameter, total
 
 
 def clip(v: Array, lower: Any, upper: Any) -> Array:
@@ -56,6 +56,7 @@ class Box(AbstractProx):
 
     lower: PyTree
     upper: PyTree
+    _is_entrywise: ClassVar[bool] = True
 
     def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
         self.lower = parameter(-np.inf if lower is None else lower, "lower")
@@ -70,6 +71,8 @@ class Box(AbstractProx):
 class NonNegative(AbstractProx):
     """The constraint z ≥ 0, which makes the problem a complementarity problem."""
 
+    _is_entrywise: ClassVar[bool] = True
+
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return entrywise(lambda x: jnp.where(x <= 0, 0, x), v)
 
@@ -82,6 +85,8 @@ class L1(AbstractProx):
     """
 
     weight: PyTree
+    _is_penalty: ClassVar[bool] = True
+    _is_entrywise: ClassVar[bool] = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = weights(weight, "weight")
@@ -89,3 +94,30 @@ class L1(AbstractProx):
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         prox = lambda x, w, step: nan_unless(w >= 0, shrink(x, step * w))
         return entrywise(prox, v, self.weight, step)
+
+    def _penalty(self, z: PyTree) -> Array:
+        return total(entrywise(lambda x, w: w * jnp.abs(x), z, self.weight))
+
+
+class ElasticNet(AbstractProx):
+    """The penalty Σ (l1 |z| + l2 z²/2). Each weight is given like that of `L1`."""
+
+    l1: PyTree
+    l2: PyTree
+    _is_penalty: ClassVar[bool] = True
+    _is_entrywise: ClassVar[bool] = True
+
+    def __init__(self, l1: PyTree = 1.0, l2: PyTree = 1.0) -> None:
+        self.l1, self.l2 = weights(l1, "l1"), weights(l2, "l2")
+
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        def prox(x: Array, l1: Array, l2: Array, step: Array) -> Array:
+            return nan_unless(
+                (l1 >= 0) & (l2 >= 0), shrink(x, step * l1) / (1 + step * l2)
+            )
+
+        return entrywise(prox, v, self.l1, self.l2, step)
+
+    def _penalty(self, z: PyTree) -> Array:
+        value = lambda x, l1, l2: l1 * jnp.abs(x) + l2 * x * x / 2
+        return total(entrywise(value, z, self.l1, self.l2))

@@ -1,6 +1,6 @@
 """The simplex, without sorting, and the entropy on it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -135,6 +135,7 @@ class EntropicSimplex(AbstractProx):
     """The penalty temperature × Σ z log z on the unit simplex."""
 
     temperature: Any
+    _is_penalty: ClassVar[bool] = True
 
     @property
     def total(self) -> float:

@@ -1,0 +1,197 @@
+"""A sampled test of what the solvers assume."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ._arrays import Scalar, eps, full_precision
+from ._flat import FlatProblem, flatten
+from ._input import is_concrete, require_count
+from ._problem import Problem
+
+Points = Float[Array, "samples n"]
+Pair = tuple[PyTree, PyTree]
+
+_KRYLOV_SIZE = 24
+_CENTRES = 4
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """What `check` found. Print it for a report. Sampling can disprove, never prove.
+
+    Attributes:
+        lipschitz: The steepest slope of F that was seen, a lower bound on L.
+        monotonicity_witness: Points (u, v) with ⟨F(u) − F(v), u − v⟩ < 0, or `None`.
+        prox_witness: Inputs (u, v) at which the prox with step `prox_step` is not firmly
+            nonexpansive, so is not the prox of a convex function, or `None`.
+        prox_step: The step at which the prox was tried.
+        findings: One sentence for each fault.
+    """
+
+    lipschitz: float
+    monotonicity_witness: Pair | None
+    prox_witness: Pair | None
+    prox_step: float
+    findings: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether no fault was found."""
+        return not self.findings
+
+    def __str__(self) -> str:
+        verdict = self.findings or (
+            "No fault found: F looks monotone, and the prox valid.",
+        )
+        return "\n".join(
+            [*verdict, f"The Lipschitz constant is at least {self.lipschitz:.4g}."]
+        )
+
+
+def check(
+    problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int = 0
+) -> Diagnosis:
+    """Look near `z0` for evidence against monotonicity, `lipschitz` and the prox.
+
+    It needs no derivative. Call it outside `jit`.
+
+    Args:
+        problem: What to check.
+        z0: Where to look. By default `problem.start`.
+        samples: How many random pairs of points to try.
+        seed: For the random points.
+    """
+    require_count(samples, "samples", _CENTRES)
+    with full_precision():
+        flat, z0 = flatten(problem, z0)
+        if not all(map(is_concrete, jax.tree.leaves((flat, z0)))):
+            raise TypeError(
+                "`check` reads the numbers: call it outside `jit`, `vmap` and `grad`."
+            )
+        return _diagnose(flat, np.asarray(flat._layout.flatten(z0)), samples, seed)
+
+
+@eqx.filter_jit
+def _F(problem: FlatProblem, points: Points) -> Points:
+    return jax.lax.map(problem.F, points)
+
+
+@eqx.filter_jit
+def _prox(problem: FlatProblem, points: Points, step: Scalar) -> Points:
+    return jax.lax.map(lambda v: problem.prox(v, step), points)
+
+
+def _diagnose(
+    problem: FlatProblem, z: np.ndarray, samples: int, seed: int
+) -> Diagnosis:
+    rng, dtype = np.random.default_rng(seed), z.dtype
+    F = lambda points: np.asarray(_F(problem, jnp.asarray(points, dtype)), float)
+    step = 0.5
+    P = lambda points: np.asarray(
+        _prox(problem, jnp.asarray(points, dtype), jnp.asarray(step, dtype)), float
+    )
+    noise = 100 * eps(z)
+    as_pair = lambda u, v: tuple(
+        problem._layout.unflatten(jnp.asarray(x, dtype)) for x in (u, v)
+    )
+    findings = []
+    if not np.isfinite(F(z[None])).all():
+        findings.append(
+            "F is not finite at `z0`: look for NaN in the data, or start elsewhere."
+        )
+
+    size = np.sqrt(np.mean(np.nan_to_num(z, posinf=0, neginf=0) ** 2)) or 1.0
+    radii = size * np.logspace(-2, 1, samples)[rng.permutation(samples), None]
+    u, v = (z + radii * rng.standard_normal((samples, z.size)) for _ in range(2))
+    u, v = u.astype(dtype).astype(float), v.astype(dtype).astype(float)
+    Pu, Pv = P(u), P(v)
+    if np.isfinite(z).all() and not np.isfinite([Pu, Pv]).all():
+        findings.append("The prox returns NaN or infinity: check its parameters.")
+    firm = _least_cosine(
+        Pu - Pv, (u - Pu) - (v - Pv), noise * _length(u, v), noise * _length(u, v)
+    )
+    prox_witness = None if firm is None else as_pair(u[firm], v[firm])
+    if prox_witness is not None:
+        findings.append(
+            "The prox is not firmly nonexpansive (see `prox_witness`), so it is not the prox "
+            "of a convex function. Is the set convex, and the projection exact?"
+        )
+
+    # Random pairs miss a few bad directions among many good ones; these search for them.
+    reach = eps(z) ** 0.25 * size * np.sqrt(z.size)
+    searched = [
+        _extreme_pairs(F, centre, reach, rng) for centre in [z, *Pu[: _CENTRES - 1]]
+    ]
+    u = np.concatenate([Pu, *(pairs[0] for pairs in searched)])
+    v = np.concatenate([Pv, *(pairs[1] for pairs in searched)])
+    u, v = u.astype(dtype).astype(float), v.astype(dtype).astype(float)
+    Fu, Fv = F(u), F(v)
+    with np.errstate(all="ignore"):
+        slopes = _length(Fu - Fv) / (_length(u - v) + noise * _length(u, v))
+    lipschitz = float(np.max(slopes[np.isfinite(slopes)], initial=0))
+    F_noise = noise * (_length(Fu, Fv) + lipschitz * _length(u, v))
+    worst = _least_cosine(u - v, Fu - Fv, 0 * F_noise, F_noise)
+    witness = None if worst is None else as_pair(u[worst], v[worst])
+    if witness is not None:
+        findings.append(
+            "F is not monotone (see `monotonicity_witness`), so convergence is not guaranteed. "
+            "In a saddle-point problem, is the maximiser's gradient negated?"
+        )
+    if problem._lipschitz is not None and lipschitz > 1.01 * problem._lipschitz:
+        findings.append(
+            f"`lipschitz` is {float(problem._lipschitz):.4g}, which is too small."
+        )
+    return Diagnosis(lipschitz, witness, prox_witness, step, tuple(findings))
+
+
+def _length(*rows: np.ndarray) -> np.ndarray:
+    return np.sum([np.linalg.norm(x, axis=1) for x in rows], axis=0)
+
+
+def _least_cosine(
+    a: np.ndarray, b: np.ndarray, a_error: np.ndarray, b_error: np.ndarray
+) -> int | None:
+    """The row where ⟨a, b⟩ is most clearly negative, beyond what rounding can explain."""
+    with np.errstate(all="ignore"):
+        allowed = _length(a) * b_error + _length(b) * a_error + a_error * b_error
+        cosine = (np.sum(a * b, axis=1) + allowed) / (_length(a) * _length(b))
+    cosine = np.where(np.isfinite(cosine), cosine, 0)
+    return int(np.argmin(cosine)) if cosine.min() < 0 else None
+
+
+def _extreme_pairs(
+    F: Callable[[np.ndarray], np.ndarray],
+    centre: np.ndarray,
+    reach: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs along the steepest and the least monotone direction in a Krylov space of F."""
+    at_centre, n = F(centre[None])[0], centre.size
+    basis, images, vector = np.zeros((0, n)), np.zeros((0, n)), rng.standard_normal(n)
+    for _ in range(min(n, _KRYLOV_SIZE)):
+        vector = (
+            vector / (np.linalg.norm(vector) or 1)
+            + 1e-6 * rng.standard_normal(n) / n**0.5
+        )
+        for _ in range(2):
+            vector = vector - (basis @ vector) @ basis
+        basis = np.vstack([basis, vector / np.linalg.norm(vector)])
+        with np.errstate(all="ignore"):
+            vector = (F(centre[None] + reach * basis[-1:])[0] - at_centre) / reach
+        if not np.isfinite(
+            vector
+        ).all():  # the edge of F's domain: random pairs must do
+            return np.zeros((0, n)), np.zeros((0, n))
+        images = np.vstack([images, vector])
+    projected = basis @ images.T
+    least = np.linalg.eigh(projected + projected.T)[1][:, 0]
+    steepest = np.linalg.eigh(images @ images.T)[1][:, -1]
+    return centre + reach * np.stack([least, steepest]) @ basis, np.stack(
+        [centre, centre]
+    )

@@ -1,0 +1,131 @@
+"""What a player could gain by deviating alone, found from losses, not residuals."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Float
+
+from ._arrays import Scalar, Vector, divide, eps, norm, select, square_norm
+from ._flat import FlatProblem
+from ._layout import Layout
+from ._players import PlayerGradients, SaddleField
+from .prox._base import AbstractProx
+from .prox._simplex import EntropicSimplex, Simplex
+
+_MAX_STEPS = 50_000
+
+
+def regrets(
+    F: Any, args: tuple, flat: FlatProblem, z: Vector
+) -> Float[Array, " players"]:
+    simplices = flat._simplices(Simplex, EntropicSimplex)
+    if simplices is not None:
+        pairs = flat._split(z), flat._split(flat.F(z))
+        return jnp.stack(list(map(_matrix_regret, *pairs, simplices)))
+    if not isinstance(F, PlayerGradients | SaddleField):
+        raise TypeError(
+            "`regret` needs the players' losses: build the problem with `nash`, `minimax` or "
+            "`matrix_game`."
+        )
+    return _searched_regrets(F, args, flat, z)
+
+
+def _matrix_regret(x: Vector, costs: Vector, prox: Any) -> Scalar:
+    least = jnp.min(costs)
+    exact = jnp.vdot(x, costs) - prox.total * least
+    if isinstance(prox, Simplex):
+        return exact
+    t = prox.temperature
+    return exact + t * (
+        jnp.sum(xlogy(x, x)) + jax.nn.logsumexp(divide(least - costs, t))
+    )
+
+
+@eqx.filter_jit
+def _searched_regrets(F: Any, args: tuple, flat: FlatProblem, z: Vector) -> Array:
+    players, start, gains = flat._layout.unflatten(z), 0, []
+    players = tuple(players) if eqx.is_array(players) else players
+    for i, strategy in enumerate(players):
+        layout = Layout.of(strategy, z.dtype)
+        own = slice(start, start + layout.size)
+        start = own.stop
+        _require_own_prox(flat, own)
+        loss = lambda x, i=i, layout=layout: F.loss(
+            i, layout.unflatten(x), players, args
+        )
+        prox = lambda x, step, own=own: flat.prox(z.at[own].set(x), step)[own]
+        penalty = lambda x, own=own: _penalty(flat, z.at[own].set(x))
+        cost = lambda x, loss=loss, penalty=penalty: loss(x) + penalty(x)
+        gains.append(cost(z[own]) - _least_cost(loss, prox, cost, z[own]))
+    return jnp.stack(gains)
+
+
+def _require_own_prox(flat: FlatProblem, own: slice) -> None:
+    start = 0
+    for block in flat._blocks:
+        stop = start + block.layout.size
+        straddles = start < own.start < stop or start < own.stop < stop
+        if straddles and not (
+            block.prox is None or getattr(block.prox, "_is_entrywise", False)
+        ):
+            raise ValueError(
+                "`regret` needs each player to have their own prox, not a shared one."
+            )
+        start = stop
+
+
+def _penalty(flat: FlatProblem, z: Vector) -> Scalar:
+    """g(z), for a feasible z."""
+    total = jnp.zeros((), z.dtype)
+    for block, piece in zip(flat._blocks, flat._split(z), strict=True):
+        if isinstance(block.prox, AbstractProx):
+            total += block.prox._penalty(block.layout.unflatten(piece))
+        elif block.prox is not None and not block.is_constraint:
+            raise TypeError(
+                "`regret` cannot tell the value of g from this prox. If it is a projection, "
+                "wrap it in `flexjax.prox.Projection`."
+            )
+    return total
+
+
+class _Search(NamedTuple):
+    x: Vector
+    y: Vector
+    step: Scalar
+    age: Scalar  # steps since the momentum was dropped
+    least: Scalar
+    idle: Array  # steps since `least` last fell
+    count: Array
+
+
+def _least_cost(
+    loss: Callable, prox: Callable, cost: Callable, start: Vector
+) -> Scalar:
+    """The least cost that accelerated proximal gradient steps find from `start`."""
+
+    def advance(search: _Search) -> _Search:
+        x, y, step, age = search[:4]
+        slope = jax.grad(loss)(y)
+        new = prox(y - step * slope, step)
+        bend = jnp.vdot(jax.grad(loss)(new) - slope, new - y)
+        value = cost(new)
+        safe = (step * bend <= square_norm(new - y)) & jnp.isfinite(value)
+        age = jnp.where(jnp.vdot(y - new, new - x) > 0, 0, age + 1)
+        ahead = new, new + age / (age + 3) * (new - x), 1.1 * step, age
+        moved = select(safe, ahead, (x, x, step / 2, 0 * age))
+        gained = value < search.least - 4 * eps(x) * jnp.abs(value)
+        idle = jnp.where(gained, 0, search.idle + 1)
+        return _Search(*moved, jnp.fmin(search.least, value), idle, search.count + 1)
+
+    step = divide(jnp.maximum(norm(start), 1), norm(jax.grad(loss)(start)), 1.0)
+    zero = jnp.int32(0)
+    first = _Search(
+        start, start, step, 0 * step, jnp.full_like(step, jnp.inf), zero, zero
+    )
+    searching = lambda search: (search.idle < 200) & (search.count < _MAX_STEPS)
+    return lax.while_loop(searching, advance, first).least

@@ -1,0 +1,136 @@
+"""Optax transformations for min-max training on minibatches."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+__all__ = ["extragradient"]
+
+
+class _State(NamedTuple):
+    count: Int[Array, ""]
+    inner: optax.OptState
+
+
+def extragradient(
+    optimizer: optax.GradientTransformation,
+    *,
+    maximize: PyTree = False,
+    prox: PyTree = None,
+    prox_step: ArrayLike | optax.Schedule | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Look ahead with `optimizer`, then step from the start with the gradient found there.
+
+    With `optax.sgd` this is the extragradient method; with `optax.adam`, ExtraAdam (Gidel,
+    Berard, Vignoud, Vincent and Lacoste-Julien 2019). Call it as
+    `update(grads, state, params, grad_fn=grad_fn)`, where `grad_fn(params)` returns
+    gradients like `grads`, on the same minibatch or a new one.
+
+    Both half steps use the same learning rate, and a schedule advances once per update.
+    Put clipping and the like inside `optimizer`, so that they act on both gradients.
+
+    Args:
+        optimizer: Any Optax optimiser.
+        maximize: Which parameters ascend: booleans in a prefix of the parameters, such as
+            `(False, True)` or `{"generator": False, "critic": True}`, or a function from
+            the parameters to such a pytree.
+        prox: A prox, or a prefix of the parameters with one for each player, applied after
+            both half steps.
+        prox_step: The step that the prox receives: the learning rate, or its schedule. A
+            penalty such as `L1` needs it. A projection does not.
+    """
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            "`optimizer` must be an Optax optimiser, such as `optax.adam(1e-3)`."
+        )
+    inner = optax.with_extra_args_support(optimizer)
+
+    def init(params: optax.Params) -> _State:
+        return _State(jnp.zeros((), jnp.int32), inner.init(params))
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        *,
+        grad_fn: Callable[[optax.Params], optax.Updates] | None = None,
+        **extra: Any,
+    ) -> tuple[optax.Updates, _State]:
+        if params is None or grad_fn is None:
+            raise ValueError(
+                "`extragradient` takes a second gradient: call "
+                "`update(grads, state, params, grad_fn=grad_fn)`."
+            )
+        step = prox_step(state.count) if callable(prox_step) else prox_step
+
+        def half_step(
+            grads: optax.Updates, inner_state: optax.OptState
+        ) -> tuple[Any, Any]:
+            field = _flip(grads, maximize, params)
+            change, inner_state = inner.update(field, inner_state, params, **extra)
+            if prox is not None:
+                moved = _apply_prox(prox, optax.apply_updates(params, change), step)
+                change = jax.tree.map(jnp.subtract, moved, params)
+            return change, inner_state
+
+        change, looked = half_step(updates, state.inner)
+        ahead = optax.apply_updates(params, change)
+        change, looked = half_step(
+            grad_fn(ahead), _rewind_schedules(looked, state.inner)
+        )
+        return change, _State(optax.safe_increment(state.count), looked)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _over_prefix(fn: Callable, prefix: PyTree, tree: PyTree, name: str) -> PyTree:
+    """Apply `fn(entry, subtree)` for each entry of a prefix of `tree`."""
+    is_entry = lambda x: x is None or (callable(x) and type(x) is not type(tree))
+    entries, treedef = jax.tree.flatten(prefix, is_leaf=is_entry)
+    try:
+        parts = treedef.flatten_up_to(tree)
+    except ValueError as error:
+        raise ValueError(
+            f"`{name}` must be a prefix of the parameters, {jax.tree.structure(tree)}."
+        ) from error
+    return treedef.unflatten(map(fn, entries, parts))
+
+
+def _flip(grads: PyTree, maximize: PyTree, params: PyTree) -> PyTree:
+    if callable(maximize) and type(maximize) is not type(params):
+        maximize = maximize(params)
+    flip = lambda up, part: jax.tree.map(lambda g: jnp.where(bool(up), -g, g), part)
+    return _over_prefix(flip, maximize, grads, "maximize")
+
+
+def _apply_prox(prox: PyTree, params: PyTree, step: Any) -> PyTree:
+    def apply(prox: Any, part: PyTree) -> PyTree:
+        if prox is None:
+            return part
+        if step is None and getattr(prox, "_is_penalty", False):
+            raise ValueError(
+                f"`{type(prox).__name__}` is a penalty, so it needs `prox_step`: pass the "
+                "learning rate or its schedule."
+            )
+        return prox(part, 1.0 if step is None else step)
+
+    return _over_prefix(apply, prox, params, "prox")
+
+
+def _rewind_schedules(new: optax.OptState, old: optax.OptState) -> optax.OptState:
+    """Keep the moments that the look-ahead updated, but not its tick of the schedules."""
+    injected = optax.InjectHyperparamsState, optax.InjectStatefulHyperparamsState
+    is_schedule = lambda x: isinstance(x, (optax.ScaleByScheduleState, *injected))
+
+    def rewind(new: Any, old: Any) -> Any:
+        if isinstance(new, injected):
+            return old._replace(
+                inner_state=_rewind_schedules(new.inner_state, old.inner_state)
+            )
+        return old if is_schedule(new) else new
+
+    return jax.tree.map(rewind, new, old, is_leaf=is_schedule)

@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import flexjax as fx
+
+from .helpers import close
+
+A = np.array([[1.0, 2.0], [-1.0, 0.5]])
+START = np.array([1.0, -0.5]), np.array([0.3, 0.8])
+payoff = lambda z: z[0] @ A @ z[1]
+field = lambda z: np.r_[A @ z[2:], -z[:2] @ A]
+
+
+def train(optimizer, steps, params=START, loss=payoff):
+    def update(carry, _):
+        params, state = carry
+        grad_fn = jax.grad(loss)
+        updates, state = optimizer.update(grad_fn(params), state, params, grad_fn=grad_fn)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(update, (params, optimizer.init(params)), length=steps)[0][0]
+
+
+@pytest.mark.parametrize("prox", [None, (fx.prox.L1(0.2), fx.prox.Box(0, 0.5))])
+def test_sgd_gives_the_extragradient_method(prox):
+    problem, solver = fx.problems.minimax(lambda x, y: x @ A @ y, *prox or ()), fx.EG(step_size=0.2)
+    state = solver.init(problem, START)
+    for _ in range(6):
+        state = solver.step(problem, state)
+    options = dict(maximize=(False, True), prox=prox, prox_step=0.2)
+    close(train(fx.optim.extragradient(optax.sgd(0.2), **options), 6), state.z, 1e-13)
+
+
+def test_adam_gives_extra_adam():
+    z, m, v, t = np.concatenate(START), 0, 0, 0
+    for _ in range(5):
+        ahead = z
+        for _ in range(2):
+            g, t = field(ahead), t + 1
+            m, v = 0.9 * m + 0.1 * g, 0.999 * v + 0.001 * g * g
+            ahead = z - 0.05 * m / (1 - 0.9**t) / (np.sqrt(v / (1 - 0.999**t)) + 1e-8)
+        z = ahead
+    with jax.numpy_dtype_promotion("standard"):
+        close(train(fx.optim.extragradient(optax.adam(0.05), maximize=(False, True)), 5), z)
+
+
+@pytest.mark.parametrize("sgd", [optax.sgd, optax.inject_hyperparams(optax.sgd)])
+def test_chains_and_schedules(sgd):
+    schedule = lambda k: 0.3 / (1.0 + jnp.asarray(k, float))
+    z = np.concatenate(START)
+    for k in range(4):
+        step = lambda z: schedule(k) * np.clip(field(z), -0.5, 0.5)  # noqa: B023
+        z = z - 0.5 * step(z - step(z))
+    inner = optax.chain(optax.clip(0.5), sgd(schedule))
+    extragradient = fx.optim.extragradient(inner, maximize=lambda p: {"x": False, "y": True})
+    params, loss = dict(zip("xy", START, strict=True)), lambda p: payoff((p["x"], p["y"]))
+    with jax.numpy_dtype_promotion("standard"):
+        close(train(optax.chain(extragradient, optax.scale(0.5)), 4, params, loss), z)
+
+
+def test_misuse():
+    optimizer = fx.optim.extragradient(optax.sgd(0.1))
+    with pytest.raises(ValueError, match="grad_fn"):
+        optimizer.update(START, optimizer.init(START), START)
+    with pytest.raises(ValueError, match="prox_step"):
+        train(fx.optim.extragradient(optax.sgd(0.1), prox=fx.prox.L1()), 1)
+    with pytest.raises(ValueError, match="maximize"):
+        train(fx.optim.extragradient(optax.sgd(0.1), maximize={"y": True}), 1)
