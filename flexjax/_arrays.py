@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Vector = Float[Array, " n"]
@@ -19,6 +21,28 @@ T = TypeVar("T")
 def eps(x: Any) -> float:
     """The spacing of floats at 1, in the dtype of `x`."""
     return float(jnp.finfo(x.dtype).eps)
+
+
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sum over the last axis of each array.
+
+    On small arrays XLA spends its time, compiling and running, per kernel. So these share
+    one. On large arrays separate sums are faster and round less.
+    """
+    if terms[0].shape[-1] > 128:
+        return tuple(jnp.sum(x, axis=-1) for x in terms)
+    zeros = tuple(np.zeros((), x.dtype) for x in terms)
+    add = lambda a, b: tuple(map(lax.add, a, b))
+    return lax.reduce(terms, zeros, add, (terms[0].ndim - 1,))
+
+
+def square_norms(*vectors: Vector) -> tuple[Scalar, ...]:
+    return sums(*(x * x for x in vectors))
+
+
+def norms(*vectors: Vector) -> tuple[Scalar, ...]:
+    """For decisions only: these have no derivative."""
+    return tuple(map(jnp.sqrt, square_norms(*lax.stop_gradient(vectors))))
 
 
 def square_norm(x: Vector) -> Scalar:
@@ -58,9 +82,12 @@ def select(condition: Flag, a: T, b: T) -> T:
 
 def irregular(like: Vector) -> Vector:
     """A fixed vector to probe F with: alternating signs, unequal sizes in [0.5, 1.5]."""
-    index = jnp.arange(like.size) % 9973
+    xp: Any = (
+        np if like.size <= 4096 else jnp
+    )  # a small constant costs nothing to compile
+    index = xp.arange(like.size) % 9973
     size = 0.5 + (index * index % 9973 * 6163 % 9973).astype(like.dtype) / 9973
-    return jnp.where(index % 2 == 0, size, -size)
+    return xp.where(index % 2 == 0, size, -size)
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """The default solver, chosen from a problem's size and structure."""
 
 import jax
+import jax.numpy as jnp
 from jax.experimental import sparse
 
+from ._arrays import Scalar, divide, norm
 from ._directions.anderson import Anderson
 from ._directions.base import AbstractDirection
 from ._directions.bounded import Bounded
@@ -12,12 +14,13 @@ from ._directions.newton import Newton
 from ._directions.pivoting import Pivoting
 from ._flat import FlatProblem
 from ._linearise import has_forward_derivative
-from ._operators import Bilinear
+from ._operators import Bilinear, dense
 from ._solvers.flex import ProxFLEX
 from .prox._simplex import Simplex
 
 _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap steps
 _MEDIUM = 2048
+_SMALL_GAME = 64
 _LARGEST_TABLEAU = 4096  # actions of both players together
 _LARGEST_DENSIFIED = 512  # beyond this, sparse data never becomes a dense matrix
 
@@ -32,12 +35,30 @@ def fits_dense(problem: FlatProblem, limit: int = _MEDIUM) -> bool:
 
 def default_solver(problem: FlatProblem) -> ProxFLEX:
     direction, backtracks = _default_direction(problem)
-    return ProxFLEX(Bounded(direction), backtracks=backtracks)
+    return ProxFLEX(
+        Bounded(direction), backtracks=backtracks, step_size=_step_size(problem)
+    )
+
+
+def _step_size(problem: FlatProblem) -> Scalar | None:
+    """For a small game a crude bound on L does as well as adapting, and compiles faster."""
+    game, small = problem._operator, problem._layout.size <= _SMALL_GAME
+    if not (small and _is_game(problem) and problem._lipschitz is None):
+        return None
+    assert isinstance(game, Bilinear)
+    # The offsets count too: with no coupling, they set the units.
+    bound = norm(
+        jnp.concatenate([jnp.ravel(x) for x in (dense(game.A), game.a, game.b)])
+    )
+    return divide(0.9, bound, 1.0)
+
+
+def _is_game(problem: FlatProblem) -> bool:
+    return problem._simplices(Simplex) is not None and not problem._unrolled
 
 
 def _default_direction(problem: FlatProblem) -> tuple[AbstractDirection, int]:
-    is_game = problem._simplices(Simplex) is not None and not problem._unrolled
-    if is_game and fits_dense(problem, _LARGEST_TABLEAU):
+    if _is_game(problem) and fits_dense(problem, _LARGEST_TABLEAU):
         return Handover(Pivoting(), Newton(), window=1), 0
     if not has_forward_derivative(problem):
         return Anderson(memory=20), 2

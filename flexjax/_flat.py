@@ -1,5 +1,6 @@
 """A problem on flat vectors of one dtype: the only kind that the solvers see."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,13 @@ class Block(eqx.Module):
     prox: AbstractProx | Staged | None
     layout: Layout = eqx.field(static=True)
     is_constraint: bool = eqx.field(static=True, default=False)  # false if unknown
+
+    def kind(self) -> Any:
+        """Equal for blocks that differ only in the values of their parameters."""
+        if isinstance(self.prox, Staged):  # a user's function may not support `vmap`
+            return object()
+        leaves, treedef = jax.tree.flatten(self)
+        return treedef, [np.shape(x) for x in leaves]
 
     def __call__(self, v: Vector, step: Scalar) -> Vector:
         if self.prox is None:
@@ -65,8 +73,21 @@ class FlatProblem(eqx.Module):
         return self._layout.flatten(self._operator(self._layout.unflatten(z)))
 
     def _prox(self, v: Vector, step: Scalar) -> Vector:
-        pieces = zip(self._blocks, self._split(v), strict=True)
-        return jnp.concatenate([block(piece, step) for block, piece in pieces])
+        """Neighbours with the same kind of prox run as one batch, and compile once."""
+        results, start = [], 0
+        for _, group in itertools.groupby(self._blocks, Block.kind):
+            blocks = list(group)
+            stop = start + len(blocks) * blocks[0].layout.size
+            piece, start = v[start:stop], stop
+            if len(blocks) == 1 or blocks[0].prox is None:
+                results.append(blocks[0](piece, step))
+            else:
+                stacked = jax.tree.map(lambda *x: jnp.stack(x), *blocks)
+                each = jax.vmap(Block.__call__, (0, 0, None))
+                results.append(
+                    each(stacked, piece.reshape(len(blocks), -1), step).ravel()
+                )
+        return jnp.concatenate(results)
 
     def _split(self, v: Vector) -> list[Vector]:
         stops = np.cumsum([0, *(block.layout.size for block in self._blocks)])
@@ -109,6 +130,7 @@ def flatten(problem: Problem, z0: PyTree) -> tuple[FlatProblem, PyTree]:
     if z0 is None:
         raise ValueError("This problem has no start of its own: pass `z0`.")
     F, args = problem.F, as_arrays(problem.args)
+    _require_automatic_axes((z0, F, args))
     stated = float_dtype(z0), float_dtype((F, args))
     z0 = jax.tree.map(lambda x: real_array(x, "z0") if is_unknown(x) else x, z0)
     if not any(map(is_unknown, jax.tree.leaves(z0))):
@@ -139,6 +161,17 @@ def flatten_as(problem: Problem, layout: Layout) -> FlatProblem:
         None if problem.lipschitz is None else cast(problem.lipschitz, layout.dtype)
     )
     return FlatProblem(F, _blocks(problem.prox, layout), lipschitz, layout)
+
+
+def _require_automatic_axes(tree: PyTree) -> None:
+    """On explicit mesh axes JAX wants each product's layout stated. We leave it to XLA."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+    if any(any(jax.typeof(x).sharding.spec) for x in arrays):
+        raise ValueError(
+            "`z0` or the data of one problem is sharded over an explicit mesh axis. Make the "
+            "mesh with `axis_types=(jax.sharding.AxisType.Auto,)`, or wrap the function that "
+            "builds and solves the problem in `jax.sharding.auto_axes`."
+        )
 
 
 def _match_operator(F: AbstractOperator, z0: PyTree) -> PyTree:

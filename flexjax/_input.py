@@ -123,7 +123,8 @@ def require(test: Callable[..., Any], *values: ArrayLike, message: str) -> Any:
     Callers turn a false verdict into NaN, which ends a solve with `NONFINITE`.
     """
     if not all(map(is_concrete, values)):
-        return jnp.all(test(*values))
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return jnp.all(test(*values))
     if not np.all(test(*map(np.asarray, values))):
         raise ValueError(message)
     return True

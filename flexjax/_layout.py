@@ -77,7 +77,10 @@ class Layout:
             if fixed is None:
                 shape = next(shapes)
                 stop = start + math.prod(shape)
-                leaves.append(vector[start:stop].reshape(shape))
+                # Leading axes are those of a batch that `vmap` has returned.
+                leaves.append(
+                    vector[..., start:stop].reshape(vector.shape[:-1] + shape)
+                )
                 start = stop
             else:
                 leaves.append(fixed)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ._arrays import Scalar, Vector, divide, eps, norm, square_norm
+from ._arrays import Scalar, Vector, divide, eps, norm, norms, sqrt, square_norm, sums
 from ._flat import FlatProblem
 from ._shield import shielded
 
@@ -35,9 +35,17 @@ def certify(
     ξ comes from the v that the prox really saw. The equal form with z − z̄ reads zero when
     a tiny step rounds away.
     """
-    return Certificate(
-        value, F, norm(F if problem._is_free else F + (v - value) / step)
-    )
+    return certificate(value, F, None if problem._is_free else (v - value) / step)
+
+
+def certificate(value: Vector, F: Vector, xi: Vector | None = None) -> Certificate:
+    """The certificate for a known ξ, or for g = 0."""
+    error = F if xi is None else F + xi
+    if error.dtype == jnp.float64:
+        return Certificate(value, F, norm(error))
+    # In float32 squares underflow below 1e-19, and a zero would read as success.
+    squares, sizes = sums(error**2, jnp.abs(error))
+    return Certificate(value, F, jnp.maximum(sqrt(squares), sizes / error.size**0.5))
 
 
 class Extragradient(eqx.Module):
@@ -46,7 +54,13 @@ class Extragradient(eqx.Module):
     F_bar: Vector
     w: Vector
     gap: Scalar  # γ²D / (1 − γ²L²)
-    ratio: Scalar  # γ times the slope of F between z and z̄; below 1 if γ is safe
+    rise: Scalar  # ‖γF(z) − γF(z̄)‖²
+    run: Scalar  # ‖z − z̄‖²
+
+    @property
+    def ratio(self) -> Scalar:
+        """γ times the slope of F between z and z̄. It is below 1 if γ is safe."""
+        return jnp.sqrt(divide(self.rise, self.run))
 
 
 class Point(eqx.Module):
@@ -85,13 +99,16 @@ def free_point(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Poin
     return Point(z, F, z - r, r, step, square_norm(lax.stop_gradient(r)), None)
 
 
+def _blurred(z: Vector, push: Vector, move: Vector) -> Vector:
+    """|move| plus its rounding error, so that noise in F is not taken for a slope."""
+    return jnp.abs(move) + 4 * eps(z) * (jnp.abs(z) + jnp.abs(push))
+
+
 def slope_ratio(
     z: Vector, F: Vector, move: Vector, change: Vector, step: Scalar
 ) -> Scalar:
-    """γ‖change‖/‖move‖, where F changed by `change` over `move`, discounting rounding."""
-    size = jnp.abs(z) + step * jnp.abs(F)
-    ratio = divide(norm(step * change), norm(jnp.abs(move) + 4 * eps(z) * size))
-    return lax.stop_gradient(ratio)
+    """γ‖change‖/‖move‖, where F changed by `change` over `move`."""
+    return divide(*norms(step * change, _blurred(z, step * F, move)))
 
 
 def evaluate(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
@@ -100,17 +117,18 @@ def evaluate(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
     z_bar = problem.prox(z - push, step)
     F_bar = problem.F(z_bar)
     w = problem.prox(z - _times_step(problem, F_bar, step), step)
-    r = push if problem._is_free else z - z_bar
-    ratio = slope_ratio(z, F, r, F - F_bar, step)
+
     change = step * (F - F_bar)
     if problem._is_free:
-        gap, merit = square_norm(change), square_norm(r)
+        r, gap, merit = push, change**2, push**2
     else:
-        gap = square_norm(w - z_bar)
-        merit = gap + jnp.vdot(z - w, 2 * change + (z - w))
-    if problem._unrolled:
-        merit, gap = lax.stop_gradient((merit, gap))
-    return Point(z, F, z_bar, r, step, merit, Extragradient(F_bar, w, gap, ratio))
+        r, gap = z - z_bar, (w - z_bar) ** 2
+        merit = gap + (z - w) * (2 * change + (z - w))
+    terms = merit, gap, change**2, _blurred(z, push, r) ** 2
+    merit, gap, rise, run = sums(
+        *(lax.stop_gradient(terms) if problem._unrolled else terms)
+    )
+    return Point(z, F, z_bar, r, step, merit, Extragradient(F_bar, w, gap, rise, run))
 
 
 def extragradient(problem: FlatProblem, point: Point) -> tuple[Extragradient, Evals]:
@@ -125,6 +143,6 @@ def extragradient(problem: FlatProblem, point: Point) -> tuple[Extragradient, Ev
 def certificate_of(problem: FlatProblem, point: Point) -> Certificate:
     """The certificate of z̄ where F(z̄) is known, else that of z, for g = 0."""
     if point._extragradient is None:
-        return Certificate(point.z, point.F, norm(point.F))
+        return certificate(point.z, point.F)
     v = point.z - point.step_size * point.F
     return certify(problem, v, point.z_bar, point._extragradient.F_bar, point.step_size)

@@ -103,11 +103,12 @@ def _solve(
     adjoint: AbstractAdjoint,
     options: tuple[int, bool, bool, bool],
 ) -> Solution:
-    layout, problem = problem._layout, adjoint._prepare(problem)
+    layout, problem = problem._layout, adjoint._prepare(problem)._centred()
+    chosen_step = solver is not None and solver.step_size is not None
     if solver is None:
         solver = default_solver(problem)
     settings = Settings(solver, tolerance, *options)
-    outcome = adjoint._run(problem._centred(), layout.flatten(z0), settings)
+    outcome = adjoint._run(problem, layout.flatten(z0), settings)
     return Solution(
         value=layout.unflatten(outcome.value),
         status=outcome.status,
@@ -116,7 +117,7 @@ def _solve(
         f_evals=outcome.evals[0],
         prox_evals=outcome.evals[1],
         history=None if outcome.history is None else History(*outcome.history.T),
-        _fixed_step=problem._lipschitz is not None or solver.step_size is not None,
+        _fixed_step=problem._lipschitz is not None or chosen_step,
     )
 
 

@@ -38,16 +38,17 @@ class _Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self._key == other._key
 
-    def _describe(self, x: Any) -> Hashable:
+    def _describe(self, x: Any, cached: bool = False) -> Hashable:
+        """`cached` is true inside a `jit`, whose trace is reused with the same rules."""
         if isinstance(x, ClosedJaxpr):
-            return self._describe(x.jaxpr), tuple(map(id, x.consts))
+            return self._describe(x.jaxpr, cached), tuple(map(id, x.consts))
         if isinstance(x, Jaxpr):
-            return self._describe_jaxpr(x)
+            return self._describe_jaxpr(x, cached)
         if isinstance(x, tuple | list):
-            return tuple(map(self._describe, x))
+            return tuple(self._describe(item, cached) for item in x)
         return x if _is_hashable(x) else id(x)
 
-    def _describe_jaxpr(self, jaxpr: Jaxpr) -> Hashable:
+    def _describe_jaxpr(self, jaxpr: Jaxpr, cached: bool) -> Hashable:
         numbers: dict[Any, int] = {}
 
         def name(atom: Any) -> Hashable:
@@ -57,13 +58,15 @@ class _Program:
 
         rows: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
         for eqn in jaxpr.eqns:
-            self._has_rules |= not _RULES.isdisjoint(eqn.params)
-            params = [
-                (k, self._describe(v)) for k, v in eqn.params.items() if k not in _RULES
-            ]
-            rows.append(
-                (eqn.primitive, *params, *map(name, [*eqn.invars, *eqn.outvars]))
-            )
+            rows.append((eqn.primitive, *map(name, [*eqn.invars, *eqn.outvars])))
+            for key, value in eqn.params.items():
+                if key not in _RULES:
+                    inside = cached or eqn.primitive.name == "jit"
+                    rows.append((key, self._describe(value, inside)))
+                elif cached:
+                    rows.append((key, id(value)))
+                else:
+                    self._has_rules = True
         return (*rows, tuple(map(name, jaxpr.outvars)))
 
 

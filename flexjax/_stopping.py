@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ._arrays import Flag, Scalar, Vector, eps, irregular, norm, select
+from ._arrays import Flag, Scalar, Vector, eps, irregular, norms, select
 from ._flat import FlatProblem
 from ._point import Certificate
 from ._solution import Status
@@ -39,29 +39,32 @@ class Monitor(NamedTuple):
 
 
 def _scale(
-    problem: FlatProblem, at: Certificate, length: Scalar, step: Scalar
+    problem: FlatProblem,
+    at: Certificate,
+    size: Scalar,
+    force: Scalar,
+    length: Scalar,
+    step: Scalar,
 ) -> Scalar:
     """How much F changes when each entry of the value changes by its own size.
 
     This has the units of F, does not vanish at a solution, and is the level against which
-    F's rounding errors arise. It costs one evaluation.
+    F's rounding errors arise. It costs one evaluation. `size` is ‖value‖, `force` is ‖γF‖.
     """
     z, small = at.value, eps(at.value) ** 0.4
     # A solution at the origin has no size of its own, so the start lends it one.
-    missing = jnp.maximum(0.01 * jnp.minimum(length, 1) - norm(z), 0) / z.size**0.5
+    missing = jnp.maximum(0.01 * jnp.minimum(length, 1) - size, 0) / z.size**0.5
     pattern = irregular(z)
-    change = problem.F(z + small * (pattern * z + missing * jnp.abs(pattern))) - at.F
-    slope = norm(jnp.where(jnp.isfinite(change), change, 0) * (step / small)) / step
+    change = problem.F(z + small * (pattern * z + missing * abs(pattern))) - at.F
+    (slope,) = norms(jnp.where(jnp.isfinite(change), change, 0) * (step / small))
     # F's own size counts only as far as its rounding does: it may be a large multiplier.
-    scale = (
-        slope + min(1, 100 * eps(z) / default_rtol(z.dtype)) * norm(step * at.F) / step
-    )
-    return jnp.where(scale > 0, scale, norm(z) / step)
+    scale = slope + min(1, 100 * eps(z) / default_rtol(z.dtype)) * force
+    return jnp.where(scale > 0, scale, size) / step
 
 
 def begin(start: Vector, first: Certificate, tolerance: Tolerance) -> Monitor:
     """A monitor that has yet to review the first certificate."""
-    length = jnp.maximum(jnp.maximum(norm(start), norm(first.value)), eps(start))
+    length = jnp.maximum(jnp.maximum(*norms(start, first.value)), eps(start))
     infinite, zero = jnp.full_like(length, jnp.inf), jnp.int32(0)
     best = first._replace(
         residual=jnp.where(jnp.isnan(first.residual), infinite, first.residual)
@@ -91,53 +94,41 @@ def review(
     recoverable: Flag,
 ) -> Monitor:
     """Decide the status."""
-    if tolerance.rtol is None:
-        monitor = monitor._replace(target=tolerance.atol)
-    else:
-        near = (now.residual <= monitor.target) & (now.residual < jnp.inf)
-        measure = lambda: _retarget(problem, monitor, now, step, steps, tolerance)
-        monitor = lax.cond(near, measure, lambda: monitor)
+    best, precision, finite = monitor.best, eps(step), now.residual < jnp.inf
+    size, force, moved = norms(now.value, step * now.F, now.value - best.value)
+    atol, rtol = tolerance
 
-    best, precision, size = monitor.best, eps(step), norm(now.value)
-    rounding = precision * (size + norm(step * now.F))
-    at_rest = norm(now.value - best.value) <= 32 * rounding
-    at_floor = step * best.residual <= 4 * rounding
-    stalled = (steps - monitor.best_step >= _PATIENCE) & (at_rest | at_floor)
+    def retarget() -> Monitor:
+        """Measure the scale here, so that a far start does not loosen the tolerance."""
+        scale = _scale(problem, now, size, force, monitor.length, step)
+        first = _SCALE_GROWTH * (scale + now.residual)
+        ceiling = jnp.where(monitor.ceiling == jnp.inf, first, monitor.ceiling)
+        # A restart from the answer can read up to √2 times its residual. The margin of 2
+        # lets that warm start succeed at once.
+        scale = jnp.minimum(scale, ceiling) * jnp.where(steps == 0, 1.0, 0.5)
+        return monitor._replace(
+            target=atol + rtol * scale, ceiling=ceiling, spent=monitor.spent + 1
+        )
+
+    if rtol is None:
+        monitor = monitor._replace(target=atol)
+    else:
+        monitor = lax.cond(
+            finite & (now.residual <= monitor.target), retarget, lambda: monitor
+        )
+
+    rounding = precision * (size + force)
+    at_floor = (moved <= 32 * rounding) | (step * best.residual <= 4 * rounding)
     far = (size > monitor.length / precision**2) | (
         precision * now.residual > best.residual
     )
-    broken = ~(now.residual < jnp.inf) & ~recoverable
-    status = jnp.select(
-        [
-            broken,
-            now.residual <= monitor.target,
-            far & (now.residual < jnp.inf),
-            stalled,
-        ],
-        [
-            jnp.int32(s)
-            for s in (Status.NONFINITE, Status.SUCCESS, Status.DIVERGED, Status.STALLED)
-        ],
-        jnp.int32(RUNNING),
-    )
+    verdicts = {  # a later one overrules an earlier one
+        Status.STALLED: at_floor & (steps - monitor.best_step >= _PATIENCE),
+        Status.DIVERGED: finite & far,
+        Status.SUCCESS: finite & (now.residual <= monitor.target),
+        Status.NONFINITE: ~finite & ~recoverable,
+    }
+    status = jnp.int32(RUNNING)
+    for verdict, holds in verdicts.items():
+        status = jnp.where(holds, verdict.value, status)
     return monitor._replace(status=status)
-
-
-def _retarget(
-    problem: FlatProblem,
-    monitor: Monitor,
-    now: Certificate,
-    step: Scalar,
-    steps: Array,
-    tolerance: Tolerance,
-) -> Monitor:
-    """Measure the scale here, so that a far start does not loosen the tolerance."""
-    assert tolerance.rtol is not None
-    scale = _scale(problem, now, monitor.length, step)
-    first = monitor.ceiling == jnp.inf
-    ceiling = jnp.where(first, _SCALE_GROWTH * (scale + now.residual), monitor.ceiling)
-    # A restart from the answer can read up to √2 times its residual. The margin of 2
-    # lets that warm start succeed at once.
-    scale = jnp.minimum(scale, ceiling) * jnp.where(steps == 0, 1.0, 0.5)
-    target = tolerance.atol + tolerance.rtol * scale
-    return monitor._replace(target=target, ceiling=ceiling, spent=monitor.spent + 1)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from .._arrays import Scalar, Vector, divide, square_norm
 from .._flat import FlatProblem
@@ -59,7 +60,8 @@ class AdaptiveGRAAL(AbstractForwardMethod):
         growth = jnp.minimum(
             _GROWTH, divide(_PHI * theta * moved, 4 * changed, _GROWTH)
         )
-        next_step = jnp.minimum(growth * step, _LONGEST_STEP)
+        # Near a solution this quotient is 0/0, and its derivative is noise.
+        next_step = lax.stop_gradient(jnp.minimum(growth * step, _LONGEST_STEP))
         memory = _Memory(average, _PHI * next_step / step, next_step)
         return Advance(found.value, found.F, found, memory, jnp.zeros_like(step), cost)
 

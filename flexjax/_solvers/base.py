@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._arrays import Flag, Scalar, Vector, full_precision
 from .._flat import FlatProblem, flatten, flatten_as
@@ -17,7 +17,7 @@ from .step_size import StepSize, initial_step_size
 
 
 class AbstractState(eqx.Module):
-    """A solver's state. Only `z` is public, and states are not a format to store."""
+    """A solver's state. Its properties are public. It is not a format to store."""
 
     layout: Layout = eqx.field(static=True)
     step_size: StepSize
@@ -28,6 +28,16 @@ class AbstractState(eqx.Module):
     def z(self) -> PyTree:
         """The current iterate, shaped like `z0`. It may lie outside the feasible set."""
         return self.layout.unflatten(self.iterate())
+
+    @property
+    def f_evals(self) -> Int[Array, ""]:
+        """The evaluations of F so far."""
+        return self.evals[..., 0]
+
+    @property
+    def prox_evals(self) -> Int[Array, ""]:
+        """The evaluations of the prox so far."""
+        return self.evals[..., 1]
 
     @abc.abstractmethod
     def iterate(self) -> Vector: ...

@@ -5,9 +5,9 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from .._arrays import Scalar, Vector, norm
+from .._arrays import Scalar, Vector
 from .._flat import FlatProblem
-from .._point import Certificate, evals, slope_ratio
+from .._point import Certificate, certificate, evals, slope_ratio
 from .forward import AbstractForwardMethod, Advance, ForwardState
 
 
@@ -22,7 +22,7 @@ class _State(ForwardState):
 
     def confirm(self, problem: FlatProblem) -> Certificate:
         F = problem.F(self.found.value)
-        return Certificate(self.found.value, F, norm(F + self.memory.xi))
+        return certificate(self.found.value, F, self.memory.xi)
 
 
 class FISTA(AbstractForwardMethod):
@@ -58,7 +58,7 @@ class FISTA(AbstractForwardMethod):
         x = problem.prox(v, step)
         # With ξ = (v − x)/γ: as I − γF is nonexpansive, ‖F(x) + ξ‖ ≤ ‖F(y) + ξ‖.
         xi = jnp.zeros_like(x) if problem._is_free else (v - x) / step
-        found = Certificate(x, state.F, norm(state.F + xi))
+        found = certificate(x, state.F, xi)
         next_t = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
         next_y = x + (t - 1) / next_t * (x - state.position)
         F = problem.F(next_y)

@@ -16,8 +16,8 @@ from ._linear import matching
 from ._separable import clip, is_box, require_box
 
 
-def _level(v: Vector, lower: Vector, upper: Vector, total: Scalar) -> Scalar:
-    """The t with Σ clip(v − t) = total. The sum is linear between its sorted kinks."""
+def _shifted(v: Vector, lower: Vector, upper: Vector, total: Scalar) -> Vector:
+    """v − t, for the t with Σ clip(v − t) = total. The sum is linear between its kinks."""
     surplus = lambda t: jnp.sum(clip(v - t, lower, upper)) - total
     kinks = jnp.concatenate([v - upper, v - lower, v[:1]])
     kinks = jnp.sort(jnp.where(jnp.isfinite(kinks), kinks, v[0]))
@@ -31,13 +31,16 @@ def _level(v: Vector, lower: Vector, upper: Vector, total: Scalar) -> Scalar:
     # The root lies just right of kink `last`, or left of them all.
     t = kinks[jnp.maximum(last, 0)]
     free = jnp.where(last >= 0, (v - upper <= t) & (v - lower > t), upper == jnp.inf)
-    return t + surplus(t) / jnp.maximum(jnp.sum(free, dtype=v.dtype), 1)
+    # Measuring from the nearer kink keeps a distant one's rounding out.
+    right = kinks[jnp.minimum(last + 1, len(kinks) - 1)]
+    t = jnp.where(jnp.abs(surplus(right)) < jnp.abs(surplus(t)), right, t)
+    return (v - t) - surplus(t) / jnp.maximum(jnp.sum(free, dtype=v.dtype), 1)
 
 
 @jax.custom_jvp
 def project_box_sum(v: Vector, lower: Vector, upper: Vector, total: Scalar) -> Vector:
     for _ in range(2):  # the second pass removes the rounding of a distant point
-        v = v - _level(v, lower, upper, total)
+        v = _shifted(v, lower, upper, total)
     return clip(v, lower, upper)
 
 

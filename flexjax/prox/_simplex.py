@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector, eps
+from .._arrays import Scalar, Vector, eps, sums
 from .._input import require_positive
 from ._base import AbstractProx, along, floats, nan_unless, parameter
 
@@ -16,31 +16,33 @@ from ._base import AbstractProx, along, floats, nan_unless, parameter
 _PAIRWISE_SIZE = 16
 
 
-def _threshold(v: Vector, total: Scalar) -> Scalar:
-    """The t with Σ max(v − t, 0) = total."""
+def _by_pairs(v: Vector, total: Scalar) -> Vector:
+    """Try each entry as the smallest positive one. Only differences of v are used."""
+    above = v[None, :] - v[:, None]
+    excess, count = sums(jnp.maximum(above, 0), (above >= 0).astype(v.dtype))
+    return jnp.maximum(jnp.min(above + ((total - excess) / count)[:, None], axis=0), 0)
 
-    def level(chosen: Bool[Array, "... n"]) -> Array:
-        count = jnp.sum(chosen, axis=-1, dtype=v.dtype)
-        return (
-            jnp.sum(jnp.where(chosen, jnp.broadcast_to(v, chosen.shape), 0), axis=-1)
-            - total
-        ) / count
 
-    if v.size <= _PAIRWISE_SIZE:
-        return jnp.max(level(v[None, :] >= v[:, None]))
-    # Michelot's iteration (1986): the level rises to t in a few passes, then stays.
-    rising = lambda pair: pair[1] > pair[0]
-    advance = lambda pair: (pair[1], level(v > pair[1]))
-    return lax.while_loop(rising, advance, (jnp.full_like(total, -jnp.inf), -total))[0]
+def _by_passes(v: Vector, total: Scalar) -> Vector:
+    """Michelot's iteration (1986): the threshold rises in a few passes, then stays."""
+    v = v - jnp.max(v)  # so that `total` is not rounded away against a large v
+
+    def advance(pair: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        chosen = v > pair[1]
+        amount, count = sums(jnp.where(chosen, v, 0), chosen.astype(v.dtype))
+        return pair[1], (amount - total) / count
+
+    start = jnp.full_like(total, -jnp.inf), -total
+    x = jnp.maximum(
+        v - lax.while_loop(lambda pair: pair[1] > pair[0], advance, start)[0], 0
+    )
+    # The threshold's rounding error enters the sum once for each entry.
+    return x * (total / jnp.sum(x))
 
 
 @jax.custom_jvp
 def project_simplex(v: Vector, total: Scalar) -> Vector:
-    # With the largest entry at 0, the result sums to `total` however large v is.
-    v = v - jnp.max(v)
-    x = jnp.maximum(v - _threshold(v, total), 0)
-    # The threshold's rounding error enters the sum once for each entry.
-    return x if v.size <= _PAIRWISE_SIZE else x * (total / jnp.sum(x))
+    return (_by_pairs if v.size <= _PAIRWISE_SIZE else _by_passes)(v, total)
 
 
 @project_simplex.defjvp

@@ -1,0 +1,124 @@
+"""How time and memory grow, what a stuck member costs, and the time to a first answer."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import flexjax as fx
+
+from . import games
+from .timing import Row, Run, clock, compiled
+
+
+def measure(name, fn, *args):
+    """Time per step, and the compiled program's working memory."""
+    args = jax.device_put(args)
+    program, compile_seconds = compiled(fn, *args)
+    solution, seconds = clock(program, *args, budget=2)
+    memory = program.memory_analysis()
+    size = (
+        memory.temp_size_in_bytes
+        + memory.argument_size_in_bytes
+        + memory.output_size_in_bytes
+    )
+    return solution, Run(name, seconds, compile_seconds=compile_seconds), size
+
+
+def chain(q):
+    """A cheap F: a cubic, with a rotation between neighbours."""
+    F = lambda z: z + 0.1 * z**3 + jnp.roll(z, 1) - jnp.roll(z, -1) + q
+    return fx.solve(fx.Problem(F, fx.prox.Box(-1, 1)), jnp.zeros_like(q))
+
+
+def growth(options):
+    rng = np.random.default_rng(0)
+    batch = jax.vmap(lambda A: fx.solve(fx.problems.matrix_game(A)))
+    for unit, fn, shapes in [
+        ("games", batch, [(1024, 10, 10), (10240, 10, 10)]),
+        ("unknowns", chain, [(10**4,), (10**5,), (10**6,)]),
+    ]:
+        runs = []
+        for shape in shapes:
+            solution, run, size = measure(
+                f"{shape[0]:,} {unit}", fn, rng.standard_normal(shape)
+            )
+            assert np.all(solution.success)
+            run.seconds /= float(np.mean(solution.steps))
+            runs.append((run, size))
+        for (small, little), (large, much) in zip(runs, runs[1:], strict=False):
+            yield Row(
+                f"a step on {small.name} (memory × {much / little:.1f})",
+                small,
+                large,
+                "≤ 12",
+            )
+
+
+PEAK_MEMORY = """
+import resource, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+from benchmarks.scaling import chain
+q = np.random.default_rng(0).standard_normal(10**6)
+assert np.all(np.isfinite(jax.jit(jax.grad(lambda q: chain(q).value.sum()))(q)))
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+"""
+
+
+def in_new_process(code):
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    return float(result.stdout)
+
+
+def memory(options):
+    print(
+        f"A gradient through a million unknowns peaks at {in_new_process(PEAK_MEMORY):.2f} GB (Linux)."
+    )
+    return []
+
+
+def straggler(options):
+    rng, n = np.random.default_rng(0), 20
+    K = rng.standard_normal((1025, n, n))
+    M, q = K - K.transpose(0, 2, 1) + np.eye(n), rng.standard_normal((1025, n))
+    atol = np.r_[np.full(1024, 1e-8), 0.0]
+    M[-1], q[-1] = rng.standard_normal((n, n)), q[-1]  # not monotone: it never settles
+
+    def solve(M, q, atol):
+        F = lambda z: jnp.sin(50 * M @ z) * (atol == 0) + M @ z + q
+        return fx.solve(
+            fx.Problem(F, fx.prox.Box(-1, 1)), jnp.zeros(n), atol=atol, max_steps=40
+        )
+
+    solution, together, _ = measure("flexjax", jax.vmap(solve), M, q, atol)
+    assert solution.status[-1] == fx.Status.MAX_STEPS
+    rest = measure("", jax.vmap(solve), M[:-1], q[:-1], atol[:-1])[1]
+    alone = measure("", solve, M[-1], q[-1], atol[-1])[1]
+    apart = Run("the two apart", rest.seconds + alone.seconds)
+    yield Row("1,024 problems and a stuck one", together, apart, "≥ 0.67")
+
+
+FIRST_CALL = """
+import time, jax, mpax, numpy as np
+jax.config.update("jax_enable_x64", True)
+from benchmarks import games
+A = jax.device_put(np.random.default_rng(0).standard_normal((10, 10)))
+start = time.perf_counter()
+jax.block_until_ready(({call})(A))
+print(time.perf_counter() - start)
+"""
+
+
+def first_call(options):
+    def run(name, call):
+        return Run(
+            name,
+            min(in_new_process(FIRST_CALL.format(call=call)) for _ in options.seeds),
+        )
+
+    peer = run("MPAX", f"jax.jit(lambda A: games.mpax(A, {games.GAP / 10}))")
+    yield Row("first call, one 10 × 10 game", run("flexjax", "games.ours"), peer, "≥ 2")

@@ -1,0 +1,141 @@
+"""A large minimax problem against Optimistix, and logistic regression against three peers.
+
+Each solver gets the loosest setting, from a ladder, at which it reaches the accuracy.
+"""
+
+import time
+import warnings
+
+import jax
+import numpy as np
+import scipy.sparse
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+
+import flexjax as fx
+
+from . import datasets, numpy_flex
+from .timing import Row, Run, clock, compiled, jitted_over_seeds
+
+PATIENCE = 60  # seconds, after which a peer is reported with the error that it reached
+
+
+def minimax(options):
+    import optimistix as optx
+
+    problems = [
+        (fx.gallery.quadratic_minimax(500, seed=42 + s),) for s in options.seeds
+    ]
+    error = lambda z, problem: np.linalg.norm(np.concatenate(problem.F(z)))
+    mine = jitted_over_seeds(
+        "flexjax", lambda p: fx.solve(p, atol=1e-8).value, problems, error
+    )
+
+    def newton(problem):
+        solver = optx.Newton(rtol=0.0, atol=1e-8, cauchy_termination=False)
+        options = dict(max_steps=steps, throw=False)
+        return optx.root_find(
+            lambda z, F: F(z), solver, problem.start, problem.F, **options
+        ).value
+
+    steps = 256
+    peer = jitted_over_seeds("optimistix.Newton", newton, problems, error)
+    yield Row("minimax 500 to ‖F‖ ≤ 1e-8", mine, peer, "≥ 0.33")
+
+
+def by_flexjax(name, problem, solver, error, accuracy, max_steps=None):
+    problem = jax.device_put(problem)
+    solve = lambda problem, atol: fx.solve(
+        problem, None, solver, atol=atol, max_steps=max_steps
+    )
+    program, compile_seconds = compiled(solve, problem, 1.0)
+    for atol in np.logspace(-2, -8, 13).tolist():
+        solution, seconds = clock(program, problem, atol)
+        if error(solution.value) <= accuracy or not solution.success:
+            break
+    return Run(name, seconds, error(solution.value), compile_seconds)
+
+
+def by_liblinear(X, y, weight, error, accuracy):
+    if scipy.sparse.issparse(X):
+        X = scipy.sparse.csr_matrix(
+            (X.data, X.indices.astype("i"), X.indptr.astype("i")), X.shape
+        )
+    for tol in np.logspace(-3, -10, 15):
+        model = LogisticRegression(
+            C=1 / weight,
+            l1_ratio=1,
+            solver="liblinear",
+            fit_intercept=False,
+            tol=tol,
+            max_iter=10**4,
+            random_state=0,
+        )
+        z, seconds = clock(lambda model=model: model.fit(X, y).coef_[0])
+        if error(z) <= accuracy or seconds > PATIENCE / 2:
+            break
+    return Run("liblinear", seconds, error(z))
+
+
+def by_iterating(name, path, error, accuracy):
+    """Only the steps are timed, not the checks of the objective between them."""
+    seconds = 0.0
+    while seconds < PATIENCE:
+        start = time.perf_counter()
+        z = jax.block_until_ready(next(path))
+        seconds += time.perf_counter() - start
+        if error(z) <= accuracy:
+            break
+    return Run(name, seconds, error(z))
+
+
+def numpy_parts(X, y, weight):
+    K = scipy.sparse.diags(-y) @ X
+    K_T = K.T.tocsr() if scipy.sparse.issparse(K) else K.T
+    shrink = lambda v, step: np.sign(v) * np.maximum(np.abs(v) - step * weight, 0)
+    return lambda z: K_T @ expit(K @ z), shrink
+
+
+def fista_path(F, prox, z, lipschitz, stride=50):
+    """In NumPy with sparse products, which on a9a is faster than `flexjax.FISTA`."""
+    y, t = z, 1.0
+    while True:
+        for _ in range(stride):
+            new, next_t = (
+                prox(y - F(y) / lipschitz, 1 / lipschitz),
+                (1 + np.sqrt(1 + 4 * t * t)) / 2,
+            )
+            z, y, t = new, new + (t - 1) / next_t * (new - z), next_t
+        yield z
+
+
+def logistic(options):
+    warnings.simplefilter("ignore")
+    for wanted, factor, accuracy, target in [
+        ("spambase", 1, 1e-6, "≥ 5"),
+        ("a9a", 100, 1e-3, "> 1"),
+    ]:
+        name, X, y = datasets.load(wanted, options.data)
+        weight = factor / len(y)
+        problem = fx.gallery.sparse_logistic(X, y, weight)
+        f = lambda z, data=(X, y, weight): datasets.objective(*data, z)
+        default = fx.solve(problem)
+        least = min(
+            f(default.value), datasets.AUTHORS_OPTIMA.get(name, {}).get(factor, np.inf)
+        )
+        print(
+            f"{name}: with default tolerances, {fx.Status(int(default.status)).name} after {default.steps} steps at f = {f(default.value):.10f}"
+        )
+        error = lambda z, f=f, least=least: f(z) - least
+
+        work = f"{name}, λ = {factor}/N, to f − f* ≤ {accuracy:g}"
+        mine = by_flexjax("flexjax", problem, None, error, accuracy)
+        parts = *numpy_parts(X, y, weight), problem.start, problem.lipschitz
+        if wanted == "spambase":
+            peer = by_iterating(
+                "NumPy Prox-FLEX", numpy_flex.iterates(*parts, 6), error, accuracy
+            )
+        else:
+            peer = by_iterating("FISTA", fista_path(*parts), error, accuracy)
+        yield Row(work, mine, peer, target)
+        yield Row(work, mine, by_liblinear(X, y, weight, error, accuracy), target)
