@@ -61,7 +61,7 @@ def measure(problem, z, optimum):
     if optimum is None:
         return fx.measures.natural_residual(problem, z, 0.5 / problem.lipschitz)
     return (
-        jnp.logaddexp(0, problem.F.K @ z).sum()
+        jnp.logaddexp(0, z @ problem.F.K).sum()
         + problem.prox.weight * jnp.abs(z).sum()
         - optimum
     )

@@ -29,7 +29,7 @@ def sums(*terms: Array) -> tuple[Array, ...]:
     On small arrays XLA spends its time, compiling and running, per kernel. So these share
     one. On large arrays separate sums are faster and round less.
     """
-    if terms[0].shape[-1] > 128:
+    if terms[0].shape[-1] > 1024:
         return tuple(jnp.sum(x, axis=-1) for x in terms)
     zeros = tuple(np.zeros((), x.dtype) for x in terms)
     add = lambda a, b: tuple(map(lax.add, a, b))
@@ -76,8 +76,8 @@ def all_finite(x: Array) -> Flag:
 
 
 def select(condition: Flag, a: T, b: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+    """`jnp.where` over two pytrees. A leaf that both share is not copied."""
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
 
 
 def irregular(like: Vector) -> Vector:

@@ -105,20 +105,23 @@ class QuadraticSaddle(AbstractOperator):
 
 
 class Logistic(AbstractOperator):
-    """F(z) = Kᵀ sigmoid(Kz), the gradient of Σ log(1 + exp(Kz))."""
+    """F(z) = K sigmoid(Kᵀz), the gradient of Σ log(1 + exp(Kᵀz)).
+
+    K has one column per example, which is the faster layout for XLA on a CPU.
+    """
 
     K: Any
 
     @property
     def shapes(self) -> int:
-        return self.K.shape[1]
+        return self.K.shape[0]
 
     def __call__(self, z: Vector) -> Vector:
-        return jax.nn.sigmoid(self.K @ z) @ self.K
+        return self.K @ jax.nn.sigmoid(z @ self.K)
 
     def jacobian(self, z: Vector) -> Matrix:
         if isinstance(self.K, sparse.BCOO):
             _, push = jax.linearize(self, z)
             return jax.lax.map(push, jnp.eye(z.size, dtype=z.dtype))
-        p = jax.nn.sigmoid(self.K @ z)
-        return self.K.T @ ((p * (1 - p))[:, None] * self.K)
+        p = jax.nn.sigmoid(z @ self.K)
+        return (self.K * (p * (1 - p))[None, :]) @ self.K.T

@@ -18,7 +18,7 @@ from .prox import L1, Box, Simplex
 __all__ = ["bilinear_game", "cournot", "quadratic_minimax", "sparse_logistic"]
 
 # Measured on a CPU: a dense product beats JAX's sparse one above about this density.
-_DENSE_ABOVE = 0.02
+_DENSE_ABOVE = 0.08
 _DENSE_ENTRIES = 2**27  # 1 GB in float64
 
 
@@ -84,7 +84,7 @@ def sparse_logistic(X: Any, y: ArrayLike, weight: ArrayLike) -> Problem:
 
     Args:
         X: One row per example, dense or sparse. Sparse data stays sparse, unless more than
-            2% of it is nonzero and a dense copy fits in 1 GB, where dense is faster.
+            8% of it is nonzero and a dense copy fits in 1 GB, where dense is faster.
         y: The labels, −1 and 1, or 0 and 1.
         weight: The weight of the penalty.
     """
@@ -107,7 +107,7 @@ def sparse_logistic(X: Any, y: ArrayLike, weight: ArrayLike) -> Problem:
     else:
         K = sign[:, None] * np.asarray(X)
     start = np.zeros(X.shape[1], X.dtype)
-    F = Logistic(real_array(K, "X"))
+    F = Logistic(real_array(K.T.copy(), "X"))
     return Problem(F, L1(weight), lipschitz=_spectral_norm(K) ** 2 / 4, start=start)
 
 

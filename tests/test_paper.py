@@ -130,7 +130,7 @@ def test_sparse_logistic_against_liblinear(density):
     X = scipy.sparse.random(3000, 12, density, random_state=0, format="csr")
     y = np.random.default_rng(0).random(3000) < 0.5 + 0.4 * np.sign(X[:, :6].sum(1).A1)
     problem = fx.gallery.sparse_logistic(X, y, 0.5)
-    assert hasattr(problem.F.K, "nse") == (density < 0.02)
+    assert hasattr(problem.F.K, "nse") == (density < 0.08)
     close(problem.lipschitz, np.linalg.norm(X.toarray(), 2) ** 2 / 4)
     peer = LogisticRegression(
         C=2,

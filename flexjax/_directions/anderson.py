@@ -16,13 +16,13 @@ from .base import AbstractDirection
 
 
 class _Secants(NamedTuple):
-    """Ring buffers of the last pairs (s, y), each divided by ‖y‖. Unused rows are zero."""
+    """Ring buffers of the last pairs (s, y), each divided by ‖y‖."""
 
     mixed: Float[Array, "m n"]  # s − y
     left: Float[Array, "m n"]  # y for type II; s/‖s‖ for type I
     Y: Float[Array, "m n"] | None  # kept apart for type I only
     gram: Float[Array, "m m"]  # left Yᵀ
-    slot: Int[Array, ""]
+    count: Int[Array, ""]  # pairs seen; rows from here on are unused
 
 
 class Anderson(AbstractDirection):
@@ -52,13 +52,18 @@ class Anderson(AbstractDirection):
         Y = rows if self.kind == 1 else None
         return _Secants(rows, rows, Y, jnp.zeros((m, m), dtype), jnp.int32(0))
 
+    def restart(self, problem: FlatProblem, point: Point, memory: _Secants) -> _Secants:
+        return memory._replace(count=jnp.int32(0))
+
     def propose(
         self, problem: FlatProblem, point: Point, memory: _Secants
     ) -> tuple[Vector, _Secants]:
+        used = jnp.arange(len(memory.gram), dtype=jnp.int32) < memory.count
         # The rows have unit length, so this ridge follows the scale of the data.
-        ridge = 8 * eps(point.z) * jnp.eye(len(memory.gram), dtype=point.z.dtype)
+        ridge = 8 * eps(point.z) * jnp.eye(len(used), dtype=point.z.dtype)
+        system = jnp.where(used[:, None] & used[None, :], memory.gram, 0) + ridge
         solve = solve_general if self.kind == 1 else solve_positive
-        weights = solve(memory.gram + ridge, memory.left @ point.r)
+        weights = solve(system, jnp.where(used, memory.left @ point.r, 0))
         d = -point.r - weights @ memory.mixed
         return jnp.where(jnp.any(weights != 0), d, jnp.nan), memory
 
@@ -66,9 +71,8 @@ class Anderson(AbstractDirection):
         s, y = new.z - old.z, new.r - old.r
         scale = divide(1, norm(y))
         s, y = scale * s, scale * y
-        put = lambda rows, row: lax.dynamic_update_index_in_dim(
-            rows, row, memory.slot, 0
-        )
+        slot = lax.rem(memory.count, jnp.int32(len(memory.gram)))
+        put = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, slot, 0)
         if memory.Y is None:
             left, Y = put(memory.left, y), None
             row = column = left @ y
@@ -76,8 +80,7 @@ class Anderson(AbstractDirection):
             unit = divide(1, norm(s)) * s
             left, Y = put(memory.left, unit), put(memory.Y, y)
             row, column = Y @ unit, left @ y
-        is_new = jnp.arange(len(row), dtype=jnp.int32) == memory.slot
+        is_new = jnp.arange(len(row), dtype=jnp.int32) == slot
         gram = jnp.where(is_new[None, :], column[:, None], memory.gram)
         gram = jnp.where(is_new[:, None], row[None, :], gram)
-        slot = lax.rem(memory.slot + 1, jnp.int32(len(row)))
-        return _Secants(put(memory.mixed, s - y), left, Y, gram, slot)
+        return _Secants(put(memory.mixed, s - y), left, Y, gram, memory.count + 1)

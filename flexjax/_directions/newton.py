@@ -9,10 +9,12 @@ there and μ falls. If it resists, μ rises.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
-from .._arrays import Scalar, Vector, all_finite, divide, eps, norm
+from .._arrays import Scalar, Vector, all_finite, divide, eps, norm, norms
 from .._dense import solve_general
 from .._flat import FlatProblem
 from .._linearise import (
@@ -25,10 +27,11 @@ from .._point import Point
 from .base import AbstractDirection, require_dense_fits
 
 _ACCURACY = 0.9  # of a subproblem's solution, relative to the pull of the anchor
-_ATTEMPTS = 5  # Newton steps before a subproblem is given up
+_ATTEMPTS = 10  # Newton steps before a subproblem is given up
 # Any prox step has the same solutions. One this far from γ towards 0.1/μ, on a log scale,
 # guesses the active set best: a short one lets long Newton steps jump across kinks.
-_LOOKAHEAD = 0.75
+_LOOKAHEAD = 0.8
+_FRACTIONS = 0.5 ** np.arange(6)  # of a Newton step, to try when it crosses kinks
 
 
 class _Path(NamedTuple):
@@ -84,7 +87,7 @@ class Newton(AbstractDirection):
         failed = ~solved & ((attempts >= _ATTEMPTS) | ~all_finite(error))
 
         # The easier the subproblem was, the further μ falls.
-        boldest = 0.005 if problem._is_free else 0.1  # a kink can lie just ahead
+        boldest = 1e-4 if problem._is_free else 0.1  # a kink can lie just ahead
         cut = jnp.where(attempts == 1, jnp.clip(slack, boldest, 0.25), 0.25)
         cut = jnp.where(attempts > 2, 0.5, cut)
         eased = jnp.maximum(4 * mu, jnp.sqrt(mu) * jnp.sqrt(solved_mu))
@@ -96,9 +99,11 @@ class Newton(AbstractDirection):
         push = step * F + jnp.where(solved, 0, pull)
         y_bar, dP = linearise(lambda v: problem.prox(v, step), y - push)
         slope = step * (jacobian + mu * jnp.eye(y.size, dtype=y.dtype))
-        ahead = y - solve_general(
-            residual_jacobian(problem, dP, slope), residual(push, y_bar)
-        )
+        J = residual_jacobian(problem, dP, slope)
+        move = -solve_general(J, residual(push, y_bar))
+        if not problem._is_free:
+            move *= _best_fraction(problem, y, move, push, slope @ move, step)
+        ahead = y + move
 
         anchor = jnp.where(solved, y, jnp.where(hopeless, point.z, anchor))
         attempts = jnp.where(failed, 0, jnp.where(solved, 1, attempts + 1))
@@ -106,4 +111,22 @@ class Newton(AbstractDirection):
         return ahead - point.z, path
 
     def evaluations(self, problem: FlatProblem, memory: _Path) -> tuple[int, int]:
-        return 1, 2
+        return 1, 2 + len(_FRACTIONS)
+
+
+def _best_fraction(
+    problem: FlatProblem,
+    y: Vector,
+    move: Vector,
+    push: Vector,
+    change: Vector,
+    step: Scalar,
+) -> Scalar:
+    """The fraction of `move` with the least residual. F is linearised, so it costs no F."""
+
+    def error(t: Scalar) -> Scalar:
+        at = y + t * move
+        return norms(at - problem.prox(at - push - t * change, step))[0]
+
+    fractions = jnp.asarray(_FRACTIONS, y.dtype)
+    return fractions[jnp.argmin(jax.vmap(error)(fractions))]

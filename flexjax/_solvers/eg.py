@@ -17,5 +17,5 @@ class EG(AbstractPointMethod):
 
     def _move(self, problem: FlatProblem, state: PointState) -> Move:
         w = extragradient(problem, state.point)[0].w
-        point, cost = self._visit(problem, w, state.point.step_size)
+        point, cost = self._visit_if_trusted(problem, state, w)
         return Move(point, state.tau, None, ratio_at(point), cost)

@@ -53,7 +53,7 @@ def line_search(
         passed = usable & (trial._merit <= bound) & step_size.trusts(ratio, 1.0)
         return passed, Found(trial, scalar(tau), ratio, spent + cost)
 
-    usable = all_finite(d)
+    usable = all_finite(d) & step_size.trusts(ratio_at(point))
 
     def backtrack(spent: Evals) -> Found:
         eg, cost = extragradient(problem, point)
@@ -76,11 +76,13 @@ def line_search(
             )
 
         go = lambda: descend(0 if rule.rho is None else 1, spent + cost)
-        if point._extragradient is not None or not step_size.adapts:
+        if not step_size.adapts:
             return go()
-        # FLEX learns only now whether γ is short enough for w to be trusted.
+        # Where γ is too long, w means nothing: stay, so that γ can shrink.
         stay = lambda: Found(point, scalar(0), eg.ratio, spent + cost)
-        return lax.cond(step_size.trusts(eg.ratio), go, stay)._replace(ratio=eg.ratio)
+        found = lax.cond(step_size.trusts(eg.ratio), go, stay)
+        # A FLEX trial does not measure F's slope, so it reports the one seen here.
+        return found._replace(ratio=eg.ratio) if point._extragradient is None else found
 
     nothing = evals(problem, 0, 0)
     if rule.rho is None:

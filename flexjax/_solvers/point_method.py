@@ -74,45 +74,35 @@ class AbstractPointMethod(AbstractSolver[PointState]):
         return PointState(problem._layout, step_size, cost + more, point, tau, memory)
 
     def _step(self, problem: FlatProblem, state: PointState) -> PointState:
-        old, step_size = state.point, state.step_size
-        if not step_size.adapts:
-            move = self._move(problem, state)
-            point, memory, cost = move.point, self._remember(move, old), move.cost
-        else:
-            move = self._guarded_move(problem, state)
-            step_size = step_size.observe(move.ratio)
-
-            def retune() -> tuple[Point, PyTree, Evals]:
-                z, F = move.point.z, move.point.F
-                point, cost = self._complete(problem, z, F, step_size.value)
-                return (
-                    point,
-                    self._restart(problem, point, move.memory),
-                    move.cost + cost,
-                )
-
-            keep = lambda: (move.point, self._remember(move, old), move.cost)
-            point, memory, cost = lax.cond(
-                step_size.value == old.step_size, keep, retune
+        # A direction's memory can be large. It stays out of `cond`, which would copy it.
+        old, move = state.point, self._move(problem, state)
+        step_size, point, cost = state.step_size, move.point, move.cost
+        if step_size.adapts:  # step back from where F is not finite
+            finite = jnp.isfinite(point._merit)
+            point = select(finite, point, old)
+            step_size = step_size.observe(jnp.where(finite, move.ratio, jnp.nan))
+        memory = self._remember(move._replace(point=point), old)
+        if step_size.adapts:
+            changed, kept = step_size.value != old.step_size, point
+            retune = lambda: self._complete(problem, kept.z, kept.F, step_size.value)
+            point, more = lax.cond(
+                changed, retune, lambda: (kept, evals(problem, 0, 0))
             )
+            memory = select(changed, self._restart(problem, point, memory), memory)
+            cost += more
         return PointState(
             state.layout, step_size, state.evals + cost, point, move.tau, memory
         )
 
-    def _guarded_move(self, problem: FlatProblem, state: PointState) -> Move:
-        """Stay put where γ is too long, and step back from where F is not finite."""
-        old = state.point
-        ratio = ratio_at(old)
-        stay = Move(
-            old, jnp.zeros_like(state.tau), state.memory, ratio, evals(problem, 0, 0)
-        )
-        go = lambda: self._move(problem, state)
-        move = lax.cond(state.step_size.trusts(ratio), go, lambda: stay)
-        finite = jnp.isfinite(move.point._merit)
-        return move._replace(
-            point=select(finite, move.point, old),
-            ratio=jnp.where(finite, move.ratio, jnp.nan),
-        )
+    def _visit_if_trusted(
+        self, problem: FlatProblem, state: PointState, z: Vector
+    ) -> tuple[Point, Evals]:
+        """Go to z, unless γ is too long at the current point for z to mean anything."""
+        go = lambda: self._visit(problem, z, state.point.step_size)
+        if not state.step_size.adapts:
+            return go()
+        stay = lambda: (state.point, evals(problem, 0, 0))
+        return lax.cond(state.step_size.trusts(ratio_at(state.point)), go, stay)
 
 
 def ratio_at(point: Point) -> Scalar:

@@ -1,0 +1,31 @@
+site_name: flexjax
+site_description: Fast, differentiable solvers for equilibria in JAX.
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions: [tables, pymdownx.superfences]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            heading_level: 3
+            filters: ["!^_"]
+nav:
+  - index.md
+  - problems.md
+  - solvers.md
+  - tolerances.md
+  - derivatives.md
+  - batching.md
+  - benchmarks.md
+  - paper.md
+  - extending.md
+  - troubleshooting.md
+  - api.md

@@ -1,0 +1,70 @@
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import flexjax as fx
+
+PROGRAM = Path(__file__).with_name("sharded_program.py")
+
+
+def run_together(*argument_lists):
+    options = dict(stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    processes = [
+        subprocess.Popen([sys.executable, PROGRAM, *a], **options)
+        for a in argument_lists
+    ]
+    try:
+        for process in processes:
+            output = process.communicate(timeout=400)[0]
+            assert process.returncode == 0 and "done" in output, output
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_four_devices():
+    run_together([])
+
+
+@pytest.mark.slow
+def test_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    run_together([port, "0"], [port, "1"])
+
+
+def game(A):
+    return fx.solve(fx.problems.matrix_game(A)).value[0][0]
+
+
+def large(t):
+    return fx.solve(
+        fx.Problem(lambda z: z**3 + z - t, fx.prox.L1()), jnp.zeros_like(t)
+    ).value[0]
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("fn", "shape"),
+    [
+        (game, (5, 5)),
+        (jax.vmap(game), (3, 5, 5)),
+        (jax.vmap(jax.grad(game)), (3, 5, 5)),
+        (jax.grad(large), (5000,)),
+    ],
+    ids=["solve", "vmap", "gradient", "matrix-free gradient"],
+)
+def test_lowers_for_accelerators(fn, shape, platform):
+    export = jax.export.export(jax.jit(fn), platforms=[platform])
+    text = export(jax.ShapeDtypeStruct(shape, np.float32)).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+    assert "f64" not in re.sub(r"loc\(.*", "", text)  # a TPU has no float64 to speak of

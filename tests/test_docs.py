@@ -1,0 +1,30 @@
+"""Every Python block in the README and the manual runs. A page's blocks share their names."""
+
+import re
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    path.name: re.findall(
+        r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.S
+    )
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+}
+
+
+@pytest.mark.parametrize("page", [name for name, blocks in PAGES.items() if blocks])
+def test_code_blocks(page):
+    names = {"__name__": __name__}
+    # With JAX's own defaults, as a reader has them.
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        for block in PAGES[page]:
+            exec(compile(block, page, "exec"), names)

@@ -1,0 +1,84 @@
+"""The benchmarks' own code: the paper's experiments, the sweep and the NumPy peer."""
+
+import itertools
+
+import matplotlib
+import numpy as np
+import pytest
+
+import flexjax as fx
+from benchmarks import datasets, numpy_flex, paper, sweep
+
+from .helpers import both_dtypes, close
+
+matplotlib.use("Agg")
+
+
+def test_quick_mode(tmp_path, capsys):
+    paper.main(["--quick", "--out", str(tmp_path)])
+    for name in paper.FIGURES:
+        assert (tmp_path / f"{name}.png").stat().st_size > 10_000
+    assert "| Prox-FLEX AA-II | 20 |" in (tmp_path / "cournot.md").read_text(
+        encoding="utf-8"
+    )
+    assert "breast cancer data instead" in capsys.readouterr().out
+
+
+def test_data_files_as_their_sites_serve_them(tmp_path):
+    (tmp_path / "spambase.data").write_text("0,0.64,1\r\n0.21,0.28,0\r\n")
+    (tmp_path / "a9a").write_text("-1 3:1 11:1 \n+1 5:1 \n")
+    close(datasets.load("spambase", tmp_path)[1:], np.array([-1, 1, 1, -1, 1, -1]))
+    _, X, y = datasets.load("a9a", tmp_path)
+    assert X.shape == (2, 123) and X[0, 2] == 1 and y.tolist() == [-1, 1]
+
+
+def test_the_numpy_peer_is_the_same_method():
+    problem, solver = fx.gallery.cournot(10), fx.ProxFLEX(fx.Anderson(3))
+    prox = lambda v, step: np.clip(v, 0, problem.prox.upper)
+    path = numpy_flex.iterates(problem.F, prox, problem.start, problem.lipschitz, 3)
+    with pytest.warns(fx.ConvergenceWarning):
+        close(
+            list(itertools.islice(path, 8))[-1],
+            fx.solve(problem, None, solver, atol=0, max_steps=8).value,
+        )
+
+
+AUTHORS_STEPS = {
+    "minimax 20, ω = 0": {"FLEX AA-I": 2896, "FLEX AA-II": 852, "FLEX J-sym": 803},
+    "minimax 20, ω = 0.0001": {
+        "FLEX AA-I": 2592, "FLEX AA-II": 1149, "FLEX J-sym": 1156, "I-FLEX AA-I": 6695,
+        "I-FLEX AA-II": 805, "I-FLEX J-sym": 2390, "EG": 91918, "GRAAL": 186909, "EG-AA": 85863,
+    },
+    "Cournot 10": {"Prox-FLEX AA-I": 21, "Prox-FLEX AA-II": 20, "EG": 628, "GRAAL": 1118, "aGRAAL": 562, "EG-AA": 77},
+    "Cournot 100": {"Prox-FLEX AA-I": 219, "Prox-FLEX AA-II": 222, "aGRAAL": 788, "EG-AA": 83},
+}  # fmt: skip
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("title", AUTHORS_STEPS)
+def test_the_authors_step_counts(title):
+    panels = itertools.chain(paper.cournot_panels(None), paper.minimax_panels(None))
+    panel = next(panel for panel in panels if panel.title == title)
+    for name, expected in AUTHORS_STEPS[title].items():
+        steps = paper.run(panel, name, paper.methods(panel)[name])[0][-1]
+        if name in ("EG", "GRAAL"):
+            assert abs(steps - expected) <= 2
+        else:  # these amplify rounding
+            assert expected / 2 <= steps <= 2 * expected
+
+
+def check_sweep(name, dtype, count):
+    counts = sweep.trial(name, dtype, count, seed=1)
+    assert counts["FALSE SUCCESS"] == 0 and counts["SUCCESS"] >= 0.97 * count
+
+
+@both_dtypes
+def test_a_short_sweep(dtype):
+    check_sweep("L1", dtype, 500)
+
+
+@pytest.mark.slow
+@both_dtypes
+@pytest.mark.parametrize("name", sweep.PROXES)
+def test_the_whole_sweep(name, dtype):
+    check_sweep(name, dtype, 100)
