@@ -18,9 +18,7 @@ AUTHORS_OPTIMA = {
 
 def load(name, folder):
     """(name, X, y) with labels ±1. Without the file, the breast cancer data stands in."""
-    files = (
-        ["spambase.data", "spambase.csv"] if name == "spambase" else ["a9a", "a9a.txt"]
-    )
+    files = ["spambase.data", "spambase.csv"] if name == "spambase" else ["a9a", "a9a.txt"]
     found = [Path(folder, f) for f in files if folder and Path(folder, f).is_file()]
     if not found:
         print(f"No {name}: put {SOURCES[name]} in a folder, and pass it as --data.")

@@ -19,9 +19,7 @@ def worst_gap(strategies, A):
     """Over a batch, in NumPy, after putting each strategy exactly on its simplex."""
     x, y = (np.maximum(np.asarray(s), 0) for s in strategies)
     x, y, A = x / x.sum(1, keepdims=True), y / y.sum(1, keepdims=True), np.asarray(A)
-    return np.max(
-        np.einsum("bi,bij->bj", x, A).max(1) - np.einsum("bij,bj->bi", A, y).min(1)
-    )
+    return np.max(np.einsum("bi,bij->bj", x, A).max(1) - np.einsum("bij,bj->bi", A, y).min(1))
 
 
 def ours(A):
@@ -47,13 +45,7 @@ def mpax(A, tolerance):
     G = jnp.concatenate([-A.T, jnp.ones((n, 1))], axis=1)
     bounds = jnp.where(last > 0, -jnp.inf, 0), jnp.full(m + 1, jnp.inf)
     lp = create_lp(
-        last,
-        1 - last[None],
-        jnp.ones(1),
-        G,
-        jnp.zeros(n),
-        *bounds,
-        use_sparse_matrix=False,
+        last, 1 - last[None], jnp.ones(1), G, jnp.zeros(n), *bounds, use_sparse_matrix=False
     )
     solver = r2HPDHG(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=10**6)
     result = solver.optimize(lp)
@@ -73,16 +65,12 @@ def best_mpax(instances):
     """The loosest tolerance that reaches the gap, then the faster of `lax.map` and `vmap`."""
     for tolerance in (3e-8, 1e-8, 1e-9):
         solve = partial(mpax, tolerance=tolerance)
-        run = jitted_over_seeds(
-            "MPAX", partial(jax.lax.map, solve), instances, worst_gap
-        )
+        run = jitted_over_seeds("MPAX", partial(jax.lax.map, solve), instances, worst_gap)
         if run.error <= GAP:
             break
     if len(instances[0][0]) > 1:
         # The pilot spares a full run of a schedule that is many times slower.
-        pilot = jitted_over_seeds(
-            "", jax.vmap(solve), [(instances[0][0][:64],)], worst_gap
-        )
+        pilot = jitted_over_seeds("", jax.vmap(solve), [(instances[0][0][:64],)], worst_gap)
         if pilot.seconds / 64 < run.seconds / len(instances[0][0]):
             other = jitted_over_seeds("MPAX", jax.vmap(solve), instances, worst_gap)
             run = min(run, other, key=lambda run: run.seconds)
@@ -90,9 +78,7 @@ def best_mpax(instances):
 
 
 def contest(count, n, seeds, skew=False):
-    draws = [
-        np.random.default_rng(seed).standard_normal((count, n, n)) for seed in seeds
-    ]
+    draws = [np.random.default_rng(seed).standard_normal((count, n, n)) for seed in seeds]
     instances = [(A - A.transpose(0, 2, 1) if skew else A,) for A in draws]
     mine = jitted_over_seeds("flexjax", jax.vmap(ours), instances, worst_gap)
     return mine, best_highs(instances), best_mpax(instances)
@@ -114,13 +100,7 @@ def single(options):
         pairs.append((mine, min(peers, key=lambda run: run.seconds)))
         yield Row(f"one {'skew' if skew else 'general'} game, {n} × {n}", *pairs[-1])
     means = [
-        Run(
-            name,
-            geometric_mean([run.seconds for run in runs]),
-            max(run.error for run in runs),
-        )
-        for name, runs in zip(
-            ("flexjax", "the better peer"), zip(*pairs, strict=True), strict=True
-        )
+        Run(name, geometric_mean([run.seconds for run in runs]), max(run.error for run in runs))
+        for name, runs in zip(("flexjax", "the better peer"), zip(*pairs, strict=True), strict=True)
     ]
     yield Row("those four, geometric mean", *means, "≥ 2")

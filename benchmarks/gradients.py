@@ -15,9 +15,7 @@ WEIGHTS = np.linspace(-1, 1, 2 * N)
 
 
 def ours(A):
-    return jnp.concatenate(
-        fx.solve(fx.problems.matrix_game(A, temperature=TEMPERATURE)).value
-    )
+    return jnp.concatenate(fx.solve(fx.problems.matrix_game(A, temperature=TEMPERATURE)).value)
 
 
 def response(z, A):
@@ -44,17 +42,13 @@ def logit(options):
         warnings.simplefilter("ignore")
         from jaxopt import implicit_diff, linear_solve
 
-    games = [
-        (np.random.default_rng(s).standard_normal((1024, N, N)),) for s in options.seeds
-    ]
+    games = [(np.random.default_rng(s).standard_normal((1024, N, N)),) for s in options.seeds]
     exact = jax.jit(jax.vmap(exact_gradient))
     error = lambda result, A: np.abs(result[1] - exact(A)).max()
     fixed_point_error = lambda z, A: np.abs(jax.vmap(response)(z, A) - z).max()
     work = "value and gradient, 1,024 logit games"
     mine = jitted_over_seeds("flexjax", with_gradient(ours), games, error)
-    alone = jitted_over_seeds(
-        "the solve alone", jax.vmap(ours), games, fixed_point_error
-    )
+    alone = jitted_over_seeds("the solve alone", jax.vmap(ours), games, fixed_point_error)
     yield Row(work, mine, alone, "≥ 0.5")
 
     # JAXopt has no solver for games, so it differentiates the answer of ours.

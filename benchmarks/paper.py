@@ -37,15 +37,8 @@ class Panel(NamedTuple):
 
 
 def methods(panel):
-    directions = {
-        f"AA-{'I' * kind}": fx.Anderson(panel.memory, kind) for kind in (1, 2)
-    }
-    solvers = {
-        "EG": fx.EG(),
-        "GRAAL": fx.GRAAL(),
-        "aGRAAL": fx.AdaptiveGRAAL(),
-        "EG-AA": fx.EGAA(),
-    }
+    directions = {f"AA-{'I' * kind}": fx.Anderson(panel.memory, kind) for kind in (1, 2)}
+    solvers = {"EG": fx.EG(), "GRAAL": fx.GRAAL(), "aGRAAL": fx.AdaptiveGRAAL(), "EG-AA": fx.EGAA()}
     if panel.optimum is not None:
         solvers["FISTA"] = fx.FISTA()
     families = {"Prox-FLEX": fx.ProxFLEX}
@@ -61,9 +54,7 @@ def measure(problem, z, optimum):
     if optimum is None:
         return fx.measures.natural_residual(problem, z, 0.5 / problem.lipschitz)
     return (
-        jnp.logaddexp(0, z @ problem.F.K).sum()
-        + problem.prox.weight * jnp.abs(z).sum()
-        - optimum
+        jnp.logaddexp(0, z @ problem.F.K).sum() + problem.prox.weight * jnp.abs(z).sum() - optimum
     )
 
 
@@ -73,9 +64,7 @@ def advance(solver, problem, state, error, tolerance, optimum, stride):
 
     def record(carry, _):
         def go(state):
-            state = jax.lax.fori_loop(
-                0, stride, lambda _, s: solver.step(problem, s), state
-            )
+            state = jax.lax.fori_loop(0, stride, lambda _, s: solver.step(problem, s), state)
             return state, measure(problem, state.z, optimum)
 
         state, error = jax.lax.cond(carry[1] > tolerance, go, lambda _: carry, carry[0])
@@ -87,23 +76,15 @@ def advance(solver, problem, state, error, tolerance, optimum, stride):
 def run(panel, name, solver):
     """Arrays of steps, evaluations and errors, up to the tolerance or the step limit."""
     stride, limit = (
-        (1, min(panel.max_steps, 300))
-        if name == "default"
-        else (panel.stride, panel.max_steps)
+        (1, min(panel.max_steps, 300)) if name == "default" else (panel.stride, panel.max_steps)
     )
     problem, *numbers = jax.device_put((panel.problem, panel.tolerance, panel.optimum))
     state = solver.init(problem)
     error = measure(problem, state.z, panel.optimum)
     records = [([1], [error])]
-    with tqdm(
-        total=limit, desc=f"{panel.title}: {name}", unit="step", leave=False
-    ) as bar:
-        while (
-            len(records) - 1
-        ) * RECORDS_PER_CALL * stride < limit and error > panel.tolerance:
-            (state, error), record = advance(
-                solver, problem, state, error, *numbers, stride
-            )
+    with tqdm(total=limit, desc=f"{panel.title}: {name}", unit="step", leave=False) as bar:
+        while (len(records) - 1) * RECORDS_PER_CALL * stride < limit and error > panel.tolerance:
+            (state, error), record = advance(solver, problem, state, error, *numbers, stride)
             records.append(record)
             bar.set_postfix_str(f"error {error:.1e}", refresh=False)
             bar.update(RECORDS_PER_CALL * stride)
@@ -131,21 +112,14 @@ def cournot_panels(options):
 
 def logistic_panels(options):
     done = set()
-    for wanted, memory, limit, stride in [
-        ("spambase", 6, 6_000, 1),
-        ("a9a", 10, 1_000, 10),
-    ]:
+    for wanted, memory, limit, stride in [("spambase", 6, 6_000, 1), ("a9a", 10, 1_000, 10)]:
         name, X, y = datasets.load(wanted, options.data)
         for factor in (1, 10, 100) if name not in done else ():
             problem = fx.gallery.sparse_logistic(X, y, factor / len(y))
             optimum = datasets.AUTHORS_OPTIMA.get(name, {}).get(factor)
             if optimum is None:
-                optimum = datasets.objective(
-                    X, y, factor / len(y), fx.solve(problem).value
-                )
-            yield Panel(
-                f"{name}, λ = {factor}/N", problem, memory, 1e-6, limit, stride, optimum
-            )
+                optimum = datasets.objective(X, y, factor / len(y), fx.solve(problem).value)
+            yield Panel(f"{name}, λ = {factor}/N", problem, memory, 1e-6, limit, stride, optimum)
         done.add(name)
 
 
@@ -169,14 +143,11 @@ def draw(figure, results, path):
     columns = min(figure.columns, len(results))
     rows = -(-len(results) // columns)
     size = 4.2 * columns + 1.8, 3.4 * rows
-    canvas, axes = plt.subplots(
-        rows, columns, figsize=size, layout="constrained", squeeze=False
-    )
+    canvas, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     for ax, (panel, runs) in zip(axes.flat, results, strict=False):
         for name, (_, evaluations, errors) in runs.items():
             style = dict(
-                color=COLOURS[name.split()[-1]],
-                linestyle="--" if "I-FLEX" in name else "-",
+                color=COLOURS[name.split()[-1]], linestyle="--" if "I-FLEX" in name else "-"
             )
             ax.loglog(
                 evaluations,
@@ -204,9 +175,7 @@ def table(results):
         ["steps", *(f"{p.title}, to {p.tolerance:g}" for p, _ in results)],
         ["---"] * (len(results) + 1),
     ]
-    rows += [
-        [name, *(cell(p, *runs[name]) for p, runs in results)] for name in results[0][1]
-    ]
+    rows += [[name, *(cell(p, *runs[name]) for p, runs in results)] for name in results[0][1]]
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
@@ -229,13 +198,9 @@ def main(arguments=None):
             if options.quick:
                 panel = panel._replace(max_steps=100)
                 solvers = {
-                    k: v
-                    for k, v in solvers.items()
-                    if k.endswith("AA-II") and "I-" not in k
+                    k: v for k, v in solvers.items() if k.endswith("AA-II") and "I-" not in k
                 }
-            results.append(
-                (panel, {k: run(panel, k, solver) for k, solver in solvers.items()})
-            )
+            results.append((panel, {k: run(panel, k, solver) for k, solver in solvers.items()}))
             if options.quick:
                 break
         draw(figure, results, options.out / f"{name}.png")

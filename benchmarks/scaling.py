@@ -19,11 +19,7 @@ def measure(name, fn, *args):
     program, compile_seconds = compiled(fn, *args)
     solution, seconds = clock(program, *args, budget=2)
     memory = program.memory_analysis()
-    size = (
-        memory.temp_size_in_bytes
-        + memory.argument_size_in_bytes
-        + memory.output_size_in_bytes
-    )
+    size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     return solution, Run(name, seconds, compile_seconds=compile_seconds), size
 
 
@@ -42,18 +38,13 @@ def growth(options):
     ]:
         runs = []
         for shape in shapes:
-            solution, run, size = measure(
-                f"{shape[0]:,} {unit}", fn, rng.standard_normal(shape)
-            )
+            solution, run, size = measure(f"{shape[0]:,} {unit}", fn, rng.standard_normal(shape))
             assert np.all(solution.success)
             run.seconds /= float(np.mean(solution.steps))
             runs.append((run, size))
         for (small, little), (large, much) in zip(runs, runs[1:], strict=False):
             yield Row(
-                f"a step on {small.name} (memory × {much / little:.1f})",
-                small,
-                large,
-                "≤ 12",
+                f"a step on {small.name} (memory × {much / little:.1f})", small, large, "≤ 12"
             )
 
 
@@ -76,7 +67,7 @@ def in_new_process(code):
 
 def memory(options):
     print(
-        f"A gradient through a million unknowns peaks at {in_new_process(PEAK_MEMORY):.2f} GB (Linux)."
+        f"A gradient through 1e6 unknowns peaks at {in_new_process(PEAK_MEMORY):.2f} GB on Linux."
     )
     return []
 
@@ -85,19 +76,18 @@ def straggler(options):
     rng, n = np.random.default_rng(0), 20
     K = rng.standard_normal((1025, n, n))
     M, q = K - K.transpose(0, 2, 1) + np.eye(n), rng.standard_normal((1025, n))
-    atol = np.r_[np.full(1024, 1e-8), 0.0]
-    M[-1], q[-1] = rng.standard_normal((n, n)), q[-1]  # not monotone: it never settles
+    wiggle = np.r_[np.zeros(1024), 1.0]  # the last member is far from monotone
 
-    def solve(M, q, atol):
-        F = lambda z: jnp.sin(50 * M @ z) * (atol == 0) + M @ z + q
+    def solve(M, q, wiggle):
+        F = lambda z: wiggle * 9 * jnp.sin(50 * M @ z) + M @ z + q
         return fx.solve(
-            fx.Problem(F, fx.prox.Box(-1, 1)), jnp.zeros(n), atol=atol, max_steps=40
+            fx.Problem(F, fx.prox.Box(-1, 1), lipschitz=20), jnp.zeros(n), max_steps=1000
         )
 
-    solution, together, _ = measure("flexjax", jax.vmap(solve), M, q, atol)
+    solution, together, _ = measure("flexjax", jax.vmap(solve), M, q, wiggle)
     assert solution.status[-1] == fx.Status.MAX_STEPS
-    rest = measure("", jax.vmap(solve), M[:-1], q[:-1], atol[:-1])[1]
-    alone = measure("", solve, M[-1], q[-1], atol[-1])[1]
+    rest = measure("", jax.vmap(solve), M[:-1], q[:-1], wiggle[:-1])[1]
+    alone = measure("", solve, M[-1], q[-1], wiggle[-1])[1]
     apart = Run("the two apart", rest.seconds + alone.seconds)
     yield Row("1,024 problems and a stuck one", together, apart, "≥ 0.67")
 
@@ -115,10 +105,7 @@ print(time.perf_counter() - start)
 
 def first_call(options):
     def run(name, call):
-        return Run(
-            name,
-            min(in_new_process(FIRST_CALL.format(call=call)) for _ in options.seeds),
-        )
+        return Run(name, min(in_new_process(FIRST_CALL.format(call=call)) for _ in options.seeds))
 
     peer = run("MPAX", f"jax.jit(lambda A: games.mpax(A, {games.GAP / 10}))")
     yield Row("first call, one 10 × 10 game", run("flexjax", "games.ours"), peer, "≥ 2")

@@ -23,20 +23,14 @@ PATIENCE = 60  # seconds, after which a peer is reported with the error that it 
 def minimax(options):
     import optimistix as optx
 
-    problems = [
-        (fx.gallery.quadratic_minimax(500, seed=42 + s),) for s in options.seeds
-    ]
+    problems = [(fx.gallery.quadratic_minimax(500, seed=42 + s),) for s in options.seeds]
     error = lambda z, problem: np.linalg.norm(np.concatenate(problem.F(z)))
-    mine = jitted_over_seeds(
-        "flexjax", lambda p: fx.solve(p, atol=1e-8).value, problems, error
-    )
+    mine = jitted_over_seeds("flexjax", lambda p: fx.solve(p, atol=1e-8).value, problems, error)
 
     def newton(problem):
         solver = optx.Newton(rtol=0.0, atol=1e-8, cauchy_termination=False)
         options = dict(max_steps=steps, throw=False)
-        return optx.root_find(
-            lambda z, F: F(z), solver, problem.start, problem.F, **options
-        ).value
+        return optx.root_find(lambda z, F: F(z), solver, problem.start, problem.F, **options).value
 
     steps = 256
     peer = jitted_over_seeds("optimistix.Newton", newton, problems, error)
@@ -45,9 +39,7 @@ def minimax(options):
 
 def by_flexjax(name, problem, solver, error, accuracy, max_steps=None):
     problem = jax.device_put(problem)
-    solve = lambda problem, atol: fx.solve(
-        problem, None, solver, atol=atol, max_steps=max_steps
-    )
+    solve = lambda problem, atol: fx.solve(problem, None, solver, atol=atol, max_steps=max_steps)
     program, compile_seconds = compiled(solve, problem, 1.0)
     for atol in np.logspace(-2, -8, 13).tolist():
         solution, seconds = clock(program, problem, atol)
@@ -58,9 +50,7 @@ def by_flexjax(name, problem, solver, error, accuracy, max_steps=None):
 
 def by_liblinear(X, y, weight, error, accuracy):
     if scipy.sparse.issparse(X):
-        X = scipy.sparse.csr_matrix(
-            (X.data, X.indices.astype("i"), X.indptr.astype("i")), X.shape
-        )
+        X = scipy.sparse.csr_matrix((X.data, X.indices.astype("i"), X.indptr.astype("i")), X.shape)
     for tol in np.logspace(-3, -10, 15):
         model = LogisticRegression(
             C=1 / weight,
@@ -120,21 +110,16 @@ def logistic(options):
         problem = fx.gallery.sparse_logistic(X, y, weight)
         f = lambda z, data=(X, y, weight): datasets.objective(*data, z)
         default = fx.solve(problem)
-        least = min(
-            f(default.value), datasets.AUTHORS_OPTIMA.get(name, {}).get(factor, np.inf)
-        )
-        print(
-            f"{name}: with default tolerances, {fx.Status(int(default.status)).name} after {default.steps} steps at f = {f(default.value):.10f}"
-        )
+        least = min(f(default.value), datasets.AUTHORS_OPTIMA.get(name, {}).get(factor, np.inf))
+        status = fx.Status(int(default.status)).name
+        print(f"{name} at the default tolerance: {status}, f = {f(default.value):.10f}")
         error = lambda z, f=f, least=least: f(z) - least
 
         work = f"{name}, λ = {factor}/N, to f − f* ≤ {accuracy:g}"
         mine = by_flexjax("flexjax", problem, None, error, accuracy)
         parts = *numpy_parts(X, y, weight), problem.start, problem.lipschitz
         if wanted == "spambase":
-            peer = by_iterating(
-                "NumPy Prox-FLEX", numpy_flex.iterates(*parts, 6), error, accuracy
-            )
+            peer = by_iterating("NumPy Prox-FLEX", numpy_flex.iterates(*parts, 6), error, accuracy)
         else:
             peer = by_iterating("FISTA", fista_path(*parts), error, accuracy)
         yield Row(work, mine, peer, target)

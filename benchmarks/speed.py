@@ -19,7 +19,7 @@ SUITES = {
     )
 }  # fmt: skip
 HEADER = (
-    "| work | flexjax | compile | error | peer | its time | compile | error | peer ÷ flexjax | aim |\n"
+    "| work | flexjax | compile | error | peer | time | compile | error | ratio | aim |\n"
     + "|---" * 10
     + "|"
 )
@@ -28,9 +28,7 @@ HEADER = (
 def duration(seconds):
     if math.isnan(seconds):
         return ""
-    factor, unit = (
-        (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    )
+    factor, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
     return f"{seconds * factor:.3g} {unit}"
 
 
@@ -53,14 +51,10 @@ def line(row):
 def chart(rows, path):
     _, ax = plt.subplots(figsize=(8, 0.38 * len(rows) + 1), layout="constrained")
     ratios = [row.ratio for row in rows]
-    bars = ax.barh(
-        [f"{row.work}: {row.peer.name}" for row in rows], ratios, color="#2a7fb8"
-    )
+    bars = ax.barh([f"{row.work}: {row.peer.name}" for row in rows], ratios, color="#2a7fb8")
     ax.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(
-        xscale="log", xlim=(0.8, 2 * max(ratios)), xlabel="times faster than the peer"
-    )
+    ax.set(xscale="log", xlim=(0.8, 2 * max(ratios)), xlabel="times faster than the peer")
     ax.set_title("Zero-sum games, duality gap ≤ 1e-7")
     ax.invert_yaxis()
     plt.savefig(path, dpi=110)
@@ -69,18 +63,14 @@ def chart(rows, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
-    parser.add_argument(
-        "--seeds", type=lambda n: range(int(n)), default=range(3), help="how many"
-    )
+    parser.add_argument("--seeds", type=lambda n: range(int(n)), default=range(3), help="how many")
     parser.add_argument("--data", help="a folder with a9a and spambase.data")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     options.out.mkdir(parents=True, exist_ok=True)
 
-    print(
-        f"JAX {jax.__version__}, {platform.machine()}, {os.cpu_count()} cores\n{HEADER}"
-    )
+    print(f"JAX {jax.__version__}, {platform.machine()}, {os.cpu_count()} cores\n{HEADER}")
     lines, charted = [HEADER], []
     for name in options.only:
         for row in SUITES[name](options):

@@ -34,16 +34,10 @@ def numpy_step(problem, memory, steps):
     M = np.asarray(problem.F.jacobian(z0))
     q = np.concatenate(jax.tree.leaves(problem.F(problem.start)))
     box = problem.prox
-    prox = (
-        None
-        if box is None
-        else lambda v, step: np.minimum(np.maximum(v, box.lower), box.upper)
-    )
+    prox = None if box is None else lambda v, step: np.minimum(np.maximum(v, box.lower), box.upper)
 
     def loop():
-        path = numpy_flex.iterates(
-            lambda z: M @ z + q, prox, z0, problem.lipschitz, memory
-        )
+        path = numpy_flex.iterates(lambda z: M @ z + q, prox, z0, problem.lipschitz, memory)
         return list(itertools.islice(path, steps))[-1]
 
     return Run("NumPy loop", clock(loop)[1] / steps)
@@ -54,10 +48,7 @@ def bare_products(problem, per_step, count=2000):
     F = jax.device_put(problem.F)
 
     def loop(F, z):
-        advance = lambda z, _: (
-            jax.tree.map(lambda x: x / problem.lipschitz + 1, F(z)),
-            None,
-        )
+        advance = lambda z, _: (jax.tree.map(lambda x: x / problem.lipschitz + 1, F(z)), None)
         return jax.lax.scan(advance, z, length=count)[0]
 
     z = jax.tree.map(jnp.ones_like, problem.start)
@@ -80,6 +71,4 @@ def per_step(options):
         ("minimax 500, ω = 1e-4", gallery.quadratic_minimax(500, 1e-4)),
     ]:
         mine, evaluations = our_step(problem, 20, 1000, repeats=1)
-        yield Row(
-            f"one step, {name}", mine, bare_products(problem, evaluations), "≥ 0.67"
-        )
+        yield Row(f"one step, {name}", mine, bare_products(problem, evaluations), "≥ 0.67")

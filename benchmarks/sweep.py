@@ -70,22 +70,13 @@ def trial(name, dtype, count, seed=0):
     problems = []
     for _ in range(count):
         (M, B), v = random_operator(rng), rng.standard_normal((SIDE, SIDE))
-        step = (
-            10 ** rng.uniform(0, 3) if name in ("Box", "NonNegative", "Simplex") else 1
-        )
-        solution = np.asarray(
-            project(v)
-        )  # so (v − solution)/step is a subgradient there
+        step = 10 ** rng.uniform(0, 3) if name in ("Box", "NonNegative", "Simplex") else 1
+        solution = np.asarray(project(v))  # so (v − solution)/step is a subgradient there
         q = -(field(solution, M, B, 0, np) + (v - solution) / step).ravel()
         problems.append(
             [
                 x.astype(dtype)
-                for x in (
-                    M,
-                    B,
-                    q,
-                    rng.choice([0, 1, 10]) * rng.standard_normal(v.shape),
-                )
+                for x in (M, B, q, rng.choice([0, 1, 10]) * rng.standard_normal(v.shape))
             ]
         )
     solve = lambda M, B, q, z0: fx.solve(fx.Problem(field, prox, args=(M, B, q)), z0)
@@ -99,18 +90,14 @@ def trial(name, dtype, count, seed=0):
     ):
         M, B, q, _ = map(np.float64, data)
         error = np.linalg.norm(z - project(z - field(z, M, B, q, np)))
-        true = error <= REFUTED_ABOVE[dtype] * (
-            1 + np.linalg.norm(q) + np.linalg.norm(z)
-        )
+        true = error <= REFUTED_ABOVE[dtype] * (1 + np.linalg.norm(q) + np.linalg.norm(z))
         counts[fx.Status(status).name if status or true else "FALSE SUCCESS"] += 1
     return counts
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--count", type=int, default=200, help="problems for each prox and dtype"
-    )
+    parser.add_argument("--count", type=int, default=200, help="problems for each prox and dtype")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -121,9 +108,7 @@ def main():
             print(f"{dtype.__name__} {name:16} {dict(counts)}", flush=True)
             total += counts
         share = total["SUCCESS"] / total.total()
-        print(
-            f"{dtype.__name__}: {share:.1%} of {total.total()} solved, {total['FALSE SUCCESS']} false\n"
-        )
+        print(f"{share:.2%} of {total.total()} solved, {total['FALSE SUCCESS']} falsely\n")
 
 
 if __name__ == "__main__":

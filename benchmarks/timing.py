@@ -49,14 +49,9 @@ def compiled(fn, *args):
 def over_seeds(name, fn, instances, error, compile_seconds=float("nan")):
     """The geometric mean of the times, and the worst error. Each instance is a tuple."""
     results = [clock(fn, *instance) for instance in instances]
-    errors = [
-        error(result, *x) for (result, _), x in zip(results, instances, strict=True)
-    ]
+    errors = [error(result, *x) for (result, _), x in zip(results, instances, strict=True)]
     return Run(
-        name,
-        geometric_mean([t for _, t in results]),
-        float(np.max(errors)),
-        compile_seconds,
+        name, geometric_mean([t for _, t in results]), float(np.max(errors)), compile_seconds
     )
 
 

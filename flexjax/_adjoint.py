@@ -57,16 +57,12 @@ class Implicit(AbstractAdjoint):
 
 
 @eqx.filter_custom_jvp
-def _solve(
-    problem: FlatProblem, z0: Vector, settings: Settings, *, adjoint: Implicit
-) -> Outcome:
+def _solve(problem: FlatProblem, z0: Vector, settings: Settings, *, adjoint: Implicit) -> Outcome:
     return scheduled(run, problem, z0, settings)
 
 
 @_solve.def_jvp
-def _solve_jvp(
-    primals: tuple, tangents: tuple, *, adjoint: Implicit
-) -> tuple[Outcome, Outcome]:
+def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[Outcome, Outcome]:
     """At a solution r(z, θ) = 0, so (∂r/∂z) dz = −(∂r/∂θ) dθ."""
     problem, _, settings = primals
     with full_precision():
@@ -84,14 +80,17 @@ def _solve_jvp(
         if b is None:
             return outcome, tangent
         matrix_free = (
-            not fits_dense(problem)
-            if adjoint.matrix_free is None
-            else adjoint.matrix_free
+            not fits_dense(problem) if adjoint.matrix_free is None else adjoint.matrix_free
         )
-        options = dict(
-            matrix_free=matrix_free, max_steps=adjoint.max_steps, throw=settings.throw
+        dz = solve_linearised(
+            problem,
+            z,
+            step,
+            b,
+            matrix_free=matrix_free,
+            max_steps=adjoint.max_steps,
+            throw=settings.throw,
         )
-        dz = solve_linearised(problem, z, step, b, **options)
     return outcome, tangent._replace(value=jnp.where(lost, 0, dz))
 
 
@@ -107,9 +106,4 @@ class Unrolled(AbstractAdjoint):
         return dataclasses.replace(problem, _unrolled=True)
 
     def _run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
-        return run(
-            problem,
-            z0,
-            settings,
-            partial(bounded_while_loop, max_steps=settings.max_steps),
-        )
+        return run(problem, z0, settings, partial(bounded_while_loop, max_steps=settings.max_steps))

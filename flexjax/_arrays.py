@@ -82,9 +82,7 @@ def select(condition: Flag, a: T, b: T) -> T:
 
 def irregular(like: Vector) -> Vector:
     """A fixed vector to probe F with: alternating signs, unequal sizes in [0.5, 1.5]."""
-    xp: Any = (
-        np if like.size <= 4096 else jnp
-    )  # a small constant costs nothing to compile
+    xp: Any = np if like.size <= 4096 else jnp  # a small constant costs nothing to compile
     index = xp.arange(like.size) % 9973
     size = 0.5 + (index * index % 9973 * 6163 % 9973).astype(like.dtype) / 9973
     return xp.where(index % 2 == 0, size, -size)

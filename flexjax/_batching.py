@@ -45,42 +45,30 @@ def _with_rule(whole: Callable[..., T], local: Callable[..., T]) -> Callable[...
 def _on_one_device(member: Callable[..., T], batched: list[bool]) -> Callable[..., T]:
     def in_turn(*leaves: Array) -> T:
         def one(own: list[Array | None]) -> T:
-            return member(
-                *(x if y is None else y for x, y in zip(leaves, own, strict=True))
-            )
+            return member(*(x if y is None else y for x, y in zip(leaves, own, strict=True)))
 
-        return lax.map(
-            one, [x if b else None for x, b in zip(leaves, batched, strict=True)]
-        )
+        return lax.map(one, [x if b else None for x, b in zip(leaves, batched, strict=True)])
 
     vectorised = jax.vmap(member, [0 if b else None for b in batched])
-    return lambda *leaves: lax.platform_dependent(
-        *leaves, cpu=in_turn, default=vectorised
-    )
+    return lambda *leaves: lax.platform_dependent(*leaves, cpu=in_turn, default=vectorised)
 
 
 def _over_devices(
     batch: Callable[..., T], size: int, batched: list[bool], leaves: Sequence[Array]
 ) -> Callable[..., T]:
-    shardings = [
-        jax.typeof(x).sharding for x, b in zip(leaves, batched, strict=True) if b
-    ]
-    for sharding in shardings:
-        if axes := _batch_axes(sharding, size):
-            split = PartitionSpec(axes)
-            specs = tuple(split if b else PartitionSpec() for b in batched)
-            local = jax.shard_map(
-                batch,
-                mesh=sharding.mesh,
-                in_specs=specs,
-                out_specs=split,
-                check_vma=False,
-            )
-            if AxisType.Explicit not in sharding.mesh.axis_types:
-                return local
-            place = lambda x, spec: jax.sharding.reshard(x, sharding.update(spec=spec))
-            return lambda *leaves: local(*map(place, leaves, specs))
-    return batch
+    shardings = [jax.typeof(x).sharding for x, b in zip(leaves, batched, strict=True) if b]
+    sharding = next((s for s in shardings if _batch_axes(s, size)), None)
+    if sharding is None:
+        return batch
+    split = PartitionSpec(_batch_axes(sharding, size))
+    specs = tuple(split if b else PartitionSpec() for b in batched)
+    local = jax.shard_map(
+        batch, mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False
+    )
+    if AxisType.Explicit not in sharding.mesh.axis_types:
+        return local
+    place = lambda x, spec: jax.sharding.reshard(x, sharding.update(spec=spec))
+    return lambda *leaves: local(*map(place, leaves, specs))
 
 
 def _batch_axes(sharding: Any, size: int) -> tuple[str, ...]:

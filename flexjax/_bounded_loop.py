@@ -18,6 +18,4 @@ def bounded_while_loop(
     Equinox's "checkpointed" kind stores fewer, but has no forward mode.
     """
     base = max(2, math.isqrt(max_steps) + 1)
-    return eqxi.while_loop(
-        cond, body, init, max_steps=max_steps, kind="bounded", base=base
-    )
+    return eqxi.while_loop(cond, body, init, max_steps=max_steps, kind="bounded", base=base)

@@ -46,17 +46,11 @@ class Diagnosis:
         return not self.findings
 
     def __str__(self) -> str:
-        verdict = self.findings or (
-            "No fault found: F looks monotone, and the prox valid.",
-        )
-        return "\n".join(
-            [*verdict, f"The Lipschitz constant is at least {self.lipschitz:.4g}."]
-        )
+        verdict = self.findings or ("No fault found: F looks monotone, and the prox valid.",)
+        return "\n".join([*verdict, f"The Lipschitz constant is at least {self.lipschitz:.4g}."])
 
 
-def check(
-    problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int = 0
-) -> Diagnosis:
+def check(problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int = 0) -> Diagnosis:
     """Look near `z0` for evidence against monotonicity, `lipschitz` and the prox.
 
     It needs no derivative. Call it outside `jit`.
@@ -71,9 +65,7 @@ def check(
     with full_precision():
         flat, z0 = flatten(problem, z0)
         if not all(map(is_concrete, jax.tree.leaves((flat, z0)))):
-            raise TypeError(
-                "`check` reads the numbers: call it outside `jit`, `vmap` and `grad`."
-            )
+            raise TypeError("`check` reads the numbers: call it outside `jit`, `vmap` and `grad`.")
         return _diagnose(flat, np.asarray(flat._layout.flatten(z0)), samples, seed)
 
 
@@ -87,9 +79,7 @@ def _prox(problem: FlatProblem, points: Points, step: Scalar) -> Points:
     return jax.lax.map(lambda v: problem.prox(v, step), points)
 
 
-def _diagnose(
-    problem: FlatProblem, z: np.ndarray, samples: int, seed: int
-) -> Diagnosis:
+def _diagnose(problem: FlatProblem, z: np.ndarray, samples: int, seed: int) -> Diagnosis:
     rng, dtype = np.random.default_rng(seed), z.dtype
     F = lambda points: np.asarray(_F(problem, jnp.asarray(points, dtype)), float)
     step = 0.5
@@ -97,14 +87,10 @@ def _diagnose(
         _prox(problem, jnp.asarray(points, dtype), jnp.asarray(step, dtype)), float
     )
     noise = 100 * eps(z)
-    as_pair = lambda u, v: tuple(
-        problem._layout.unflatten(jnp.asarray(x, dtype)) for x in (u, v)
-    )
+    as_pair = lambda u, v: tuple(problem._layout.unflatten(jnp.asarray(x, dtype)) for x in (u, v))
     findings = []
     if not np.isfinite(F(z[None])).all():
-        findings.append(
-            "F is not finite at `z0`: look for NaN in the data, or start elsewhere."
-        )
+        findings.append("F is not finite at `z0`: look for NaN in the data, or start elsewhere.")
 
     size = np.sqrt(np.mean(np.nan_to_num(z, posinf=0, neginf=0) ** 2)) or 1.0
     radii = size * np.logspace(-2, 1, samples)[rng.permutation(samples), None]
@@ -113,9 +99,7 @@ def _diagnose(
     Pu, Pv = P(u), P(v)
     if np.isfinite(z).all() and not np.isfinite([Pu, Pv]).all():
         findings.append("The prox returns NaN or infinity: check its parameters.")
-    firm = _least_cosine(
-        Pu - Pv, (u - Pu) - (v - Pv), noise * _length(u, v), noise * _length(u, v)
-    )
+    firm = _least_cosine(Pu - Pv, (u - Pu) - (v - Pv), noise * _length(u, v), noise * _length(u, v))
     prox_witness = None if firm is None else as_pair(u[firm], v[firm])
     if prox_witness is not None:
         findings.append(
@@ -125,9 +109,7 @@ def _diagnose(
 
     # Random pairs miss a few bad directions among many good ones; these search for them.
     reach = eps(z) ** 0.25 * size * np.sqrt(z.size)
-    searched = [
-        _extreme_pairs(F, centre, reach, rng) for centre in [z, *Pu[: _CENTRES - 1]]
-    ]
+    searched = [_extreme_pairs(F, centre, reach, rng) for centre in [z, *Pu[: _CENTRES - 1]]]
     u = np.concatenate([Pu, *(pairs[0] for pairs in searched)])
     v = np.concatenate([Pv, *(pairs[1] for pairs in searched)])
     u, v = u.astype(dtype).astype(float), v.astype(dtype).astype(float)
@@ -144,9 +126,7 @@ def _diagnose(
             "In a saddle-point problem, is the maximiser's gradient negated?"
         )
     if problem._lipschitz is not None and lipschitz > 1.01 * problem._lipschitz:
-        findings.append(
-            f"`lipschitz` is {float(problem._lipschitz):.4g}, which is too small."
-        )
+        findings.append(f"`lipschitz` is {float(problem._lipschitz):.4g}, which is too small.")
     return Diagnosis(lipschitz, witness, prox_witness, step, tuple(findings))
 
 
@@ -175,23 +155,16 @@ def _extreme_pairs(
     at_centre, n = F(centre[None])[0], centre.size
     basis, images, vector = np.zeros((0, n)), np.zeros((0, n)), rng.standard_normal(n)
     for _ in range(min(n, _KRYLOV_SIZE)):
-        vector = (
-            vector / (np.linalg.norm(vector) or 1)
-            + 1e-6 * rng.standard_normal(n) / n**0.5
-        )
+        vector = vector / (np.linalg.norm(vector) or 1) + 1e-6 * rng.standard_normal(n) / n**0.5
         for _ in range(2):
             vector = vector - (basis @ vector) @ basis
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
         with np.errstate(all="ignore"):
             vector = (F(centre[None] + reach * basis[-1:])[0] - at_centre) / reach
-        if not np.isfinite(
-            vector
-        ).all():  # the edge of F's domain: random pairs must do
+        if not np.isfinite(vector).all():  # the edge of F's domain: random pairs must do
             return np.zeros((0, n)), np.zeros((0, n))
         images = np.vstack([images, vector])
     projected = basis @ images.T
     least = np.linalg.eigh(projected + projected.T)[1][:, 0]
     steepest = np.linalg.eigh(images @ images.T)[1][:, -1]
-    return centre + reach * np.stack([least, steepest]) @ basis, np.stack(
-        [centre, centre]
-    )
+    return centre + reach * np.stack([least, steepest]) @ basis, np.stack([centre, centre])

@@ -35,9 +35,7 @@ def fits_dense(problem: FlatProblem, limit: int = _MEDIUM) -> bool:
 
 def default_solver(problem: FlatProblem) -> ProxFLEX:
     direction, backtracks = _default_direction(problem)
-    return ProxFLEX(
-        Bounded(direction), backtracks=backtracks, step_size=_step_size(problem)
-    )
+    return ProxFLEX(Bounded(direction), backtracks=backtracks, step_size=_step_size(problem))
 
 
 def _step_size(problem: FlatProblem) -> Scalar | None:
@@ -47,9 +45,7 @@ def _step_size(problem: FlatProblem) -> Scalar | None:
         return None
     assert isinstance(game, Bilinear)
     # The offsets count too: with no coupling, they set the units.
-    bound = norm(
-        jnp.concatenate([jnp.ravel(x) for x in (dense(game.A), game.a, game.b)])
-    )
+    bound = norm(jnp.concatenate([jnp.ravel(x) for x in (dense(game.A), game.a, game.b)]))
     return divide(0.9, bound, 1.0)
 
 
@@ -66,6 +62,4 @@ def _default_direction(problem: FlatProblem) -> tuple[AbstractDirection, int]:
         return Newton(), 0
     if fits_dense(problem):
         return Handover(Anderson(), Newton()), 1
-    return (
-        (Halpern(), 0) if isinstance(problem._operator, Bilinear) else (Anderson(), 2)
-    )
+    return (Halpern(), 0) if isinstance(problem._operator, Bilinear) else (Anderson(), 2)

@@ -84,9 +84,7 @@ class FlatProblem(eqx.Module):
             else:
                 stacked = jax.tree.map(lambda *x: jnp.stack(x), *blocks)
                 each = jax.vmap(Block.__call__, (0, 0, None))
-                results.append(
-                    each(stacked, piece.reshape(len(blocks), -1), step).ravel()
-                )
+                results.append(each(stacked, piece.reshape(len(blocks), -1), step).ravel())
         return jnp.concatenate(results)
 
     def _split(self, v: Vector) -> list[Vector]:
@@ -157,9 +155,7 @@ def flatten_as(problem: Problem, layout: Layout) -> FlatProblem:
 
     if not isinstance(F, AbstractOperator):
         F = stage(flat_F, (F, args), _vector(layout))
-    lipschitz = (
-        None if problem.lipschitz is None else cast(problem.lipschitz, layout.dtype)
-    )
+    lipschitz = None if problem.lipschitz is None else cast(problem.lipschitz, layout.dtype)
     return FlatProblem(F, _blocks(problem.prox, layout), lipschitz, layout)
 
 
@@ -176,11 +172,7 @@ def _require_automatic_axes(tree: PyTree) -> None:
 
 def _match_operator(F: AbstractOperator, z0: PyTree) -> PyTree:
     """Check the start against a builder's data. A pair may come as a list."""
-    if (
-        isinstance(F.shapes, tuple)
-        and not isinstance(z0, tuple | dict)
-        and np.ndim(z0[0])
-    ):
+    if isinstance(F.shapes, tuple) and not isinstance(z0, tuple | dict) and np.ndim(z0[0]):
         z0 = tuple(z0)
     expected = jax.tree.map(lambda size: np.broadcast_to(0.0, (size,)), F.shapes)
     Layout.of(expected, float).leaves(z0, "`z0`")
@@ -219,9 +211,7 @@ def _blocks(prox: PyTree, layout: Layout) -> tuple[Block, ...]:
             f"{treedef}, and z is {layout.treedef}."
         ) from error
     layouts = [Layout.of(part, layout.dtype) for part in parts]
-    return tuple(
-        _block(*pair) for pair in zip(proxes, layouts, strict=True) if pair[1].size
-    )
+    return tuple(_block(*pair) for pair in zip(proxes, layouts, strict=True) if pair[1].size)
 
 
 def _block(prox: Any, layout: Layout) -> Block:

@@ -20,9 +20,7 @@ def _is_number_list(x: Any) -> bool:
     """Whether `x` is a rectangular, possibly nested list of numbers."""
     if not isinstance(x, list):
         return False
-    if not all(
-        isinstance(v, int | float | complex | np.number) for v in jax.tree.leaves(x)
-    ):
+    if not all(isinstance(v, int | float | complex | np.number) for v in jax.tree.leaves(x)):
         return False
     try:
         return np.asarray(x).dtype.kind in "biufc"
@@ -56,9 +54,7 @@ def is_float(x: Any) -> bool:
 def float_dtype(tree: PyTree) -> np.dtype | None:
     """The widest float type that the arrays in `tree` state, float32 at least."""
     stated = [
-        x.dtype
-        for x in jax.tree.leaves(tree)
-        if is_float(x) and not getattr(x, "weak_type", False)
+        x.dtype for x in jax.tree.leaves(tree) if is_float(x) and not getattr(x, "weak_type", False)
     ]
     if not stated:
         return None
@@ -93,9 +89,7 @@ def real_array(x: Any, name: str, ndim: int | None = None) -> Any:
         try:
             x = np.asarray(x)
         except ValueError as error:
-            raise ValueError(
-                f"`{name}` is ragged: give its rows one length."
-            ) from error
+            raise ValueError(f"`{name}` is ragged: give its rows one length.") from error
     if jnp.issubdtype(x.dtype, jnp.complexfloating):
         raise TypeError(f"`{name}` is complex: split it into real and imaginary parts.")
     if not (is_float(x) or x.dtype.kind in "biuf" or x.dtype == jnp.bfloat16):
@@ -140,18 +134,10 @@ def require_nonnegative(value: ArrayLike, name: str) -> Any:
 
 
 def require_count(value: Any, name: str, least: int) -> None:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, int | np.integer)
-        or value < least
-    ):
-        raise ValueError(
-            f"`{name}` must be a Python integer, {least} or more, but is {value!r}."
-        )
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"`{name}` must be a Python integer, {least} or more, but is {value!r}.")
 
 
 def require_callable(value: Any, name: str, form: str) -> None:
     if not callable(value):
-        raise TypeError(
-            f"`{name}` must be a function {form}, not {type(value).__name__}."
-        )
+        raise TypeError(f"`{name}` must be a function {form}, not {type(value).__name__}.")

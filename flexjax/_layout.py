@@ -44,9 +44,7 @@ class Layout:
             tree = jnp.asarray(tree)
         try:
             leaves = self.treedef.flatten_up_to(tree)
-            leaves = [
-                x for x, fixed in zip(leaves, self.fixed, strict=True) if fixed is None
-            ]
+            leaves = [x for x, fixed in zip(leaves, self.fixed, strict=True) if fixed is None]
             matches = all(eqx.is_array_like(x) for x in leaves)
         except (ValueError, TypeError):
             leaves, matches = [], False
@@ -58,13 +56,10 @@ class Layout:
         shapes = tuple(np.shape(x) for x in leaves)
         if shapes != self.shapes:
             raise ValueError(
-                f"{name} must have the shape of z, {_show(self.shapes)}, but has "
-                f"{_show(shapes)}."
+                f"{name} must have the shape of z, {_show(self.shapes)}, but has {_show(shapes)}."
             )
         if any(jnp.iscomplexobj(x) for x in leaves):
-            raise TypeError(
-                f"{name} is complex: split it into real and imaginary parts."
-            )
+            raise TypeError(f"{name} is complex: split it into real and imaginary parts.")
         return leaves
 
     def flatten(self, tree: PyTree, name: str = "The value") -> Vector:
@@ -78,9 +73,7 @@ class Layout:
                 shape = next(shapes)
                 stop = start + math.prod(shape)
                 # Leading axes are those of a batch that `vmap` has returned.
-                leaves.append(
-                    vector[..., start:stop].reshape(vector.shape[:-1] + shape)
-                )
+                leaves.append(vector[..., start:stop].reshape(vector.shape[:-1] + shape))
                 start = stop
             else:
                 leaves.append(fixed)

@@ -38,9 +38,7 @@ def solve_linearised(
     """Linear in b, transposable and differentiable. A failure gives NaN, or raises."""
     forward = has_forward_derivative(problem)
     at = lax.stop_gradient((problem, z, step))
-    inverse = (
-        None if matrix_free else scheduled(partial(_inverse, forward=forward), *at)
-    )
+    inverse = None if matrix_free else scheduled(partial(_inverse, forward=forward), *at)
 
     def solve(_: object, b: Vector, transposed: bool) -> Vector:
         # Solving for a unit b keeps tiny cotangents accurate, and a zero one exactly zero.
@@ -92,14 +90,11 @@ def _iterate(
 ) -> Vector:
     """LSMR (Fong and Saunders 2011). Unlike restarted GMRES it cannot stall on a rotation."""
     J = lx.FunctionLinearOperator(
-        residual_derivative(problem, z, step, forward),
-        jax.ShapeDtypeStruct(z.shape, z.dtype),
+        residual_derivative(problem, z, step, forward), jax.ShapeDtypeStruct(z.shape, z.dtype)
     )
     J = J.T if transposed else J
     precision = eps(z)
-    solver = lx.LSMR(
-        rtol=precision, atol=0.0, max_steps=max_steps, conlim=1 / precision
-    )
+    solver = lx.LSMR(rtol=precision, atol=0.0, max_steps=max_steps, conlim=1 / precision)
     x = lx.linear_solve(J, b, solver, throw=False).value
     # Judge by the true residual, not by the solver's running estimate. ‖J‖ is about 1.
     error = b - J.mv(x)

@@ -64,9 +64,7 @@ def residual_jacobian(problem: FlatProblem, dP: Linear, slope: Matrix) -> Matrix
     return (identity - _by_column(dP, identity)) + _by_column(dP, slope)
 
 
-def residual_derivative(
-    problem: FlatProblem, z: Vector, step: Scalar, forward: bool
-) -> Linear:
+def residual_derivative(problem: FlatProblem, z: Vector, step: Scalar, forward: bool) -> Linear:
     """The map dz ↦ (∂r/∂z) dz, with no matrix."""
     F, dF = linearise(problem.F, z, forward)
     _, dP = linearise(lambda v: problem.prox(v, step), z - step * F, forward)

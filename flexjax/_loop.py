@@ -46,19 +46,14 @@ class _Carry(NamedTuple):
 
 
 def run(
-    problem: FlatProblem,
-    z0: Vector,
-    settings: Settings,
-    while_loop: Callable = lax.while_loop,
+    problem: FlatProblem, z0: Vector, settings: Settings, while_loop: Callable = lax.while_loop
 ) -> Outcome:
     """Step until the stopping rule ends the solve."""
     solver, max_steps = settings.solver, settings.max_steps
     # Stopping is a decision, not a function to differentiate.
     frozen = lax.stop_gradient(problem) if problem._unrolled else problem
 
-    def judge(
-        state: AbstractState, monitor: stopping.Monitor, steps: Array
-    ) -> stopping.Monitor:
+    def judge(state: AbstractState, monitor: stopping.Monitor, steps: Array) -> stopping.Monitor:
         state = lax.stop_gradient(state)
         now = state.certificate(frozen)
         if state.estimates:
@@ -72,9 +67,7 @@ def run(
                 show_progress(steps, max_steps, now.residual, done=False)
             step, tolerance = state.step_size.value, settings.tolerance
             recoverable = state.can_recover()
-            return stopping.review(
-                frozen, monitor, now, step, steps, tolerance, recoverable
-            )
+            return stopping.review(frozen, monitor, now, step, steps, tolerance, recoverable)
 
         return lax.cond(stopping.is_due(monitor, now, steps), review, lambda: monitor)
 
@@ -92,9 +85,7 @@ def run(
 
     state, zero = solver._init(problem, z0), jnp.int32(0)
     first = lax.stop_gradient(state).certificate(frozen)
-    monitor = judge(
-        state, stopping.begin(lax.stop_gradient(z0), first, settings.tolerance), zero
-    )
+    monitor = judge(state, stopping.begin(lax.stop_gradient(z0), first, settings.tolerance), zero)
     history = jnp.full((max_steps, 5), jnp.nan, z0.dtype) if settings.history else None
     carry = _Carry(state, monitor, zero, history)
     if max_steps > 0:
@@ -102,9 +93,7 @@ def run(
     return _conclude(problem, carry, settings)
 
 
-def _history_row(
-    problem: FlatProblem, state: AbstractState, monitor: stopping.Monitor
-) -> Array:
+def _history_row(problem: FlatProblem, state: AbstractState, monitor: stopping.Monitor) -> Array:
     residual = state.certificate(problem).residual
     counts = state.evals + evals(problem, monitor.spent, 0)
     row = [residual, *state.diagnostics(), *counts]
@@ -113,9 +102,7 @@ def _history_row(
 
 def _conclude(problem: FlatProblem, carry: _Carry, settings: Settings) -> Outcome:
     state, monitor, steps, history = carry
-    status = jnp.where(
-        monitor.status == stopping.RUNNING, Status.MAX_STEPS.value, monitor.status
-    )
+    status = jnp.where(monitor.status == stopping.RUNNING, Status.MAX_STEPS.value, monitor.status)
     last = state.confirm(problem)
     last = last._replace(residual=lax.stop_gradient(last.residual))
     use_last = (status <= Status.MAX_STEPS.value) | state.estimates

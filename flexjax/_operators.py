@@ -36,7 +36,7 @@ class Affine(AbstractOperator):
     """F(z) = Mz + q."""
 
     M: Any
-    q: Vector
+    q: Any
 
     @property
     def shapes(self) -> int:
@@ -68,9 +68,7 @@ class Bilinear(AbstractOperator):
     def jacobian(self, z: Vector) -> Matrix:
         A = dense(self.A)
         m, n = A.shape
-        return jnp.block(
-            [[jnp.zeros((m, m), A.dtype), A], [-A.T, jnp.zeros((n, n), A.dtype)]]
-        )
+        return jnp.block([[jnp.zeros((m, m), A.dtype), A], [-A.T, jnp.zeros((n, n), A.dtype)]])
 
     def centred(self, x_total: Any, y_total: Any) -> "Bilinear":
         """The same game for strategies of fixed sums, without offsets in the payoffs.
@@ -88,8 +86,8 @@ class Bilinear(AbstractOperator):
 class QuadraticSaddle(AbstractOperator):
     """A bilinear saddle plus the curvature xᵀPx/2 − yᵀQy/2."""
 
-    P: Matrix
-    Q: Matrix
+    P: Any
+    Q: Any
     coupling: Bilinear
 
     @property

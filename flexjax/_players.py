@@ -15,12 +15,8 @@ def gradient(loss: Callable[[PyTree], Array], z: PyTree, name: str) -> PyTree:
     def scalar(z: PyTree) -> Array:
         value = loss(z)
         if not eqx.is_array_like(value) or jnp.shape(value) != ():
-            found = (
-                f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
-            )
-            raise ValueError(
-                f"`{name}` must return a scalar, not {found}. Sum its terms."
-            )
+            found = f"shape {value.shape}" if eqx.is_array(value) else type(value).__name__
+            raise ValueError(f"`{name}` must return a scalar, not {found}. Sum its terms.")
         return jnp.asarray(value) * 1.0
 
     return eqx.filter_grad(scalar)(z)
@@ -36,16 +32,10 @@ class PlayerGradients(eqx.Module):
         # A list of numbers arrives as one array: one number for each player.
         is_array = eqx.is_array(z) and z.ndim > 0
         if not (is_array or isinstance(z, tuple | list)) or len(z) != count:
-            raise ValueError(
-                f"`z0` must be a tuple of {count} strategies, one for each loss."
-            )
+            raise ValueError(f"`z0` must be a tuple of {count} strategies, one for each loss.")
         profile = tuple(z) if is_array else z
         own = [
-            gradient(
-                lambda x, i=i: self.loss(i, x, profile, args),
-                profile[i],
-                f"losses[{i}]",
-            )
+            gradient(lambda x, i=i: self.loss(i, x, profile, args), profile[i], f"losses[{i}]")
             for i in range(count)
         ]
         return jnp.stack(own) if is_array else _like(z, own)
@@ -68,9 +58,7 @@ class SaddleField(eqx.Module):
         return _like(z, [dx, jax.tree.map(jnp.negative, dy)])
 
     def loss(self, player: int, strategy: PyTree, z: PyTree, args: tuple) -> Array:
-        return (
-            -self.f(z[0], strategy, *args) if player else self.f(strategy, z[1], *args)
-        )
+        return -self.f(z[0], strategy, *args) if player else self.f(strategy, z[1], *args)
 
 
 def _like(z: Any, items: list[Any]) -> Any:

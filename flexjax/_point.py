@@ -27,9 +27,7 @@ class Certificate(NamedTuple):
     residual: Scalar
 
 
-def certify(
-    problem: FlatProblem, v: Vector, value: Vector, F: Vector, step: Scalar
-) -> Certificate:
+def certify(problem: FlatProblem, v: Vector, value: Vector, F: Vector, step: Scalar) -> Certificate:
     """The certificate of `value = prox(v, step)`.
 
     ξ comes from the v that the prox really saw. The equal form with z − z̄ reads zero when
@@ -79,9 +77,7 @@ class Point(eqx.Module):
     z_bar: Vector
     r: Vector
     step_size: Scalar
-    _merit: (
-        Scalar  # γ²V: in the units of z, so it neither overflows nor vanishes with F's
-    )
+    _merit: Scalar  # γ²V: in the units of z, so it neither overflows nor vanishes with F's
     _extragradient: Extragradient | None
 
     @property
@@ -104,9 +100,7 @@ def _blurred(z: Vector, push: Vector, move: Vector) -> Vector:
     return jnp.abs(move) + 4 * eps(z) * (jnp.abs(z) + jnp.abs(push))
 
 
-def slope_ratio(
-    z: Vector, F: Vector, move: Vector, change: Vector, step: Scalar
-) -> Scalar:
+def slope_ratio(z: Vector, F: Vector, move: Vector, change: Vector, step: Scalar) -> Scalar:
     """γ‖change‖/‖move‖, where F changed by `change` over `move`."""
     return divide(*norms(step * change, _blurred(z, step * F, move)))
 
@@ -125,9 +119,7 @@ def evaluate(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
         r, gap = z - z_bar, (w - z_bar) ** 2
         merit = gap + (z - w) * (2 * change + (z - w))
     terms = merit, gap, change**2, _blurred(z, push, r) ** 2
-    merit, gap, rise, run = sums(
-        *(lax.stop_gradient(terms) if problem._unrolled else terms)
-    )
+    merit, gap, rise, run = sums(*(lax.stop_gradient(terms) if problem._unrolled else terms))
     return Point(z, F, z_bar, r, step, merit, Extragradient(F_bar, w, gap, rise, run))
 
 

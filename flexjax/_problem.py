@@ -40,9 +40,7 @@ class Problem(eqx.Module):
     ) -> None:
         require_callable(F, "F", "F(z, *args)")
         if not isinstance(args, tuple):
-            raise TypeError(
-                "`args` must be a tuple. For one argument write `args=(x,)`."
-            )
+            raise TypeError("`args` must be a tuple. For one argument write `args=(x,)`.")
         if lipschitz is not None:
             require_positive(lipschitz, "lipschitz")
         self.F = F

@@ -20,9 +20,7 @@ from .prox._simplex import EntropicSimplex, Simplex
 _MAX_STEPS = 50_000
 
 
-def regrets(
-    F: Any, args: tuple, flat: FlatProblem, z: Vector
-) -> Float[Array, " players"]:
+def regrets(F: Any, args: tuple, flat: FlatProblem, z: Vector) -> Float[Array, " players"]:
     simplices = flat._simplices(Simplex, EntropicSimplex)
     if simplices is not None:
         pairs = flat._split(z), flat._split(flat.F(z))
@@ -41,9 +39,7 @@ def _matrix_regret(x: Vector, costs: Vector, prox: Any) -> Scalar:
     if isinstance(prox, Simplex):
         return exact
     t = prox.temperature
-    return exact + t * (
-        jnp.sum(xlogy(x, x)) + jax.nn.logsumexp(divide(least - costs, t))
-    )
+    return exact + t * (jnp.sum(xlogy(x, x)) + jax.nn.logsumexp(divide(least - costs, t)))
 
 
 @eqx.filter_jit
@@ -55,9 +51,7 @@ def _searched_regrets(F: Any, args: tuple, flat: FlatProblem, z: Vector) -> Arra
         own = slice(start, start + layout.size)
         start = own.stop
         _require_own_prox(flat, own)
-        loss = lambda x, i=i, layout=layout: F.loss(
-            i, layout.unflatten(x), players, args
-        )
+        loss = lambda x, i=i, layout=layout: F.loss(i, layout.unflatten(x), players, args)
         prox = lambda x, step, own=own: flat.prox(z.at[own].set(x), step)[own]
         penalty = lambda x, own=own: _penalty(flat, z.at[own].set(x))
         cost = lambda x, loss=loss, penalty=penalty: loss(x) + penalty(x)
@@ -70,12 +64,8 @@ def _require_own_prox(flat: FlatProblem, own: slice) -> None:
     for block in flat._blocks:
         stop = start + block.layout.size
         straddles = start < own.start < stop or start < own.stop < stop
-        if straddles and not (
-            block.prox is None or getattr(block.prox, "_is_entrywise", False)
-        ):
-            raise ValueError(
-                "`regret` needs each player to have their own prox, not a shared one."
-            )
+        if straddles and not (block.prox is None or getattr(block.prox, "_is_entrywise", False)):
+            raise ValueError("`regret` needs each player to have their own prox, not a shared one.")
         start = stop
 
 
@@ -100,12 +90,10 @@ class _Search(NamedTuple):
     age: Scalar  # steps since the momentum was dropped
     least: Scalar
     idle: Array  # steps since `least` last fell
-    count: Array
+    steps: Array
 
 
-def _least_cost(
-    loss: Callable, prox: Callable, cost: Callable, start: Vector
-) -> Scalar:
+def _least_cost(loss: Callable, prox: Callable, cost: Callable, start: Vector) -> Scalar:
     """The least cost that accelerated proximal gradient steps find from `start`."""
 
     def advance(search: _Search) -> _Search:
@@ -120,12 +108,10 @@ def _least_cost(
         moved = select(safe, ahead, (x, x, step / 2, 0 * age))
         gained = value < search.least - 4 * eps(x) * jnp.abs(value)
         idle = jnp.where(gained, 0, search.idle + 1)
-        return _Search(*moved, jnp.fmin(search.least, value), idle, search.count + 1)
+        return _Search(*moved, jnp.fmin(search.least, value), idle, search.steps + 1)
 
     step = divide(jnp.maximum(norm(start), 1), norm(jax.grad(loss)(start)), 1.0)
     zero = jnp.int32(0)
-    first = _Search(
-        start, start, step, 0 * step, jnp.full_like(step, jnp.inf), zero, zero
-    )
-    searching = lambda search: (search.idle < 200) & (search.count < _MAX_STEPS)
+    first = _Search(start, start, step, 0 * step, jnp.full_like(step, jnp.inf), zero, zero)
+    searching = lambda search: (search.idle < 200) & (search.steps < _MAX_STEPS)
     return lax.while_loop(searching, advance, first).least

@@ -34,9 +34,7 @@ def _call(args: tuple, *, fn: Callable) -> Any:
 
 
 @_call.def_jvp
-def _call_jvp(
-    primals: tuple, tangents: tuple, *, fn: Callable
-) -> tuple[PyTree, PyTree]:
+def _call_jvp(primals: tuple, tangents: tuple, *, fn: Callable) -> tuple[PyTree, PyTree]:
     out = _call(*primals, fn=fn)
     floats = lambda tree: eqx.filter(tree, eqx.is_inexact_array)
     finite = jnp.all(jnp.array([all_finite(x) for x in jax.tree.leaves(floats(out))]))

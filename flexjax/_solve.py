@@ -57,13 +57,9 @@ def solve(
             f"`flexjax.ProxFLEX(flexjax.Anderson())`, but is {solver!r}."
         )
     if isinstance(z0, AbstractSolver):
-        raise TypeError(
-            "`z0` is a solver. Pass it by name: `solve(problem, solver=...)`."
-        )
+        raise TypeError("`z0` is a solver. Pass it by name: `solve(problem, solver=...)`.")
     if not isinstance(adjoint, AbstractAdjoint):
-        raise TypeError(
-            "`adjoint` must be `flexjax.Implicit()` or `flexjax.Unrolled()`."
-        )
+        raise TypeError("`adjoint` must be `flexjax.Implicit()` or `flexjax.Unrolled()`.")
     if max_steps is None:
         max_steps = 10_000 if solver is None else 100_000
         max_steps = 1_000 if isinstance(adjoint, Unrolled) else max_steps
@@ -80,9 +76,7 @@ def solve(
     return _report(solution, throw)
 
 
-def _tolerance(
-    atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProblem
-) -> Tolerance:
+def _tolerance(atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProblem) -> Tolerance:
     dtype = problem._layout.dtype
     if atol is None and rtol is None:
         rtol = default_rtol(dtype)
@@ -126,9 +120,7 @@ def _report(solution: Solution, throw: bool) -> Solution:
         if not throw:
             return solution
         messages = [f"{status.name}: {solution._explain(status)}" for status in Status]
-        return eqx.branched_error_if(
-            solution, ~solution.success, solution.status, messages
-        )
+        return eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
     if int(solution.status) != Status.SUCCESS:
         if throw:
             raise RuntimeError(solution.message)

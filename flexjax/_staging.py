@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, PyTree
 
@@ -87,9 +88,7 @@ class Staged(eqx.Module):
 
     def __call__(self, *inputs: Array) -> Array:
         jaxpr = self.program.jaxpr
-        return jax.core.eval_jaxpr(jaxpr, self.closed_over, *self.parameters, *inputs)[
-            0
-        ]
+        return eval_jaxpr(jaxpr, self.closed_over, *self.parameters, *inputs)[0]
 
 
 def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:

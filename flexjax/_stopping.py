@@ -39,12 +39,7 @@ class Monitor(NamedTuple):
 
 
 def _scale(
-    problem: FlatProblem,
-    at: Certificate,
-    size: Scalar,
-    force: Scalar,
-    length: Scalar,
-    step: Scalar,
+    problem: FlatProblem, at: Certificate, size: Scalar, force: Scalar, length: Scalar, step: Scalar
 ) -> Scalar:
     """How much F changes when each entry of the value changes by its own size.
 
@@ -66,9 +61,7 @@ def begin(start: Vector, first: Certificate, tolerance: Tolerance) -> Monitor:
     """A monitor that has yet to review the first certificate."""
     length = jnp.maximum(jnp.maximum(*norms(start, first.value)), eps(start))
     infinite, zero = jnp.full_like(length, jnp.inf), jnp.int32(0)
-    best = first._replace(
-        residual=jnp.where(jnp.isnan(first.residual), infinite, first.residual)
-    )
+    best = first._replace(residual=jnp.where(jnp.isnan(first.residual), infinite, first.residual))
     return Monitor(jnp.int32(RUNNING), infinite, infinite, length, best, zero, zero)
 
 
@@ -98,7 +91,7 @@ def review(
     size, force, moved = norms(now.value, step * now.F, now.value - best.value)
     atol, rtol = tolerance
 
-    def retarget() -> Monitor:
+    def retarget(rtol: Scalar) -> Monitor:
         """Measure the scale here, so that a far start does not loosen the tolerance."""
         scale = _scale(problem, now, size, force, monitor.length, step)
         first = _SCALE_GROWTH * (scale + now.residual)
@@ -114,14 +107,12 @@ def review(
         monitor = monitor._replace(target=atol)
     else:
         monitor = lax.cond(
-            finite & (now.residual <= monitor.target), retarget, lambda: monitor
+            finite & (now.residual <= monitor.target), retarget, lambda _: monitor, rtol
         )
 
     rounding = precision * (size + force)
     at_floor = (moved <= 32 * rounding) | (step * best.residual <= 4 * rounding)
-    far = (size > monitor.length / precision**2) | (
-        precision * now.residual > best.residual
-    )
+    far = (size > monitor.length / precision**2) | (precision * now.residual > best.residual)
     verdicts = {  # a later one overrules an earlier one
         Status.STALLED: at_floor & (steps - monitor.best_step >= _PATIENCE),
         Status.DIVERGED: finite & far,

@@ -67,9 +67,7 @@ def cournot(n: int, seed: int = 42) -> Problem:
     require_count(n, "n", 1)
     rng = np.random.default_rng(seed)
     for _ in range(10**6):
-        m, b, capacity = (
-            rng.uniform(*ends, n) for ends in ((150, 250), (30, 50), (3, 7))
-        )
+        m, b, capacity = (rng.uniform(*ends, n) for ends in ((150, 250), (30, 50), (3, 7)))
         d = np.sort(rng.uniform(5, 20, n))
         a = np.sort(d / rng.uniform(-10, -5, n))[::-1]
         if np.all((b >= -2 * a * capacity) & (m > b) & (d > -a)):
@@ -96,13 +94,9 @@ def sparse_logistic(X: Any, y: ArrayLike, weight: ArrayLike) -> Problem:
     sign = np.where(y > 0, -1, 1).astype(X.dtype)
     if is_sparse(X):
         rows, columns = np.asarray(X.indices).T
-        K = scipy.sparse.csr_array(
-            (np.asarray(X.data) * sign[rows], (rows, columns)), X.shape
-        )
+        K = scipy.sparse.csr_array((np.asarray(X.data) * sign[rows], (rows, columns)), X.shape)
         entries = X.shape[0] * X.shape[1]
-        if (K.nnz > _DENSE_ABOVE * entries and entries <= _DENSE_ENTRIES) or min(
-            X.shape
-        ) < 3:
+        if (K.nnz > _DENSE_ABOVE * entries and entries <= _DENSE_ENTRIES) or min(X.shape) < 3:
             K = K.toarray()
     else:
         K = sign[:, None] * np.asarray(X)
@@ -115,6 +109,5 @@ def _spectral_norm(K: Any) -> float:
     if not is_sparse(K):
         return float(np.linalg.norm(K, 2))
     start = np.random.default_rng(0).standard_normal(min(K.shape))
-    return float(
-        scipy.sparse.linalg.svds(K, 1, v0=start, return_singular_vectors=False)[0]
-    )
+    largest = scipy.sparse.linalg.svds(K, 1, v0=start, return_singular_vectors=False)
+    return np.asarray(largest).item()

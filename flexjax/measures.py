@@ -7,14 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ._arrays import Scalar, Vector, eps, full_precision, norm
 from ._flat import FlatProblem, flatten
-from ._input import (
-    as_arrays,
-    cast_floats,
-    float_dtype,
-    real_array,
-    require,
-    require_positive,
-)
+from ._input import as_arrays, cast_floats, float_dtype, real_array, require, require_positive
 from ._point import evaluate
 from ._problem import Problem
 from ._regret import regrets
@@ -68,20 +61,14 @@ def tangent_residual(problem: Problem, z: PyTree) -> Scalar:
     """
     flat, z, step = _prepare(problem, z)
     least = []
-    for block, x, F in zip(
-        flat._blocks, flat._split(z), flat._split(flat.F(z)), strict=True
-    ):
+    for block, x, F in zip(flat._blocks, flat._split(z), flat._split(flat.F(z)), strict=True):
         part = least_residual(block.prox, *map(block.layout.unflatten, (x, F)))
-        outside = block.is_constraint and norm(block(x, step) - x) > 256 * eps(
-            x
-        ) * norm(x)
+        outside = block.is_constraint and norm(block(x, step) - x) > 256 * eps(x) * norm(x)
         least.append(jnp.where(outside, jnp.inf, block.layout.flatten(part)))
     return norm(jnp.concatenate(least))
 
 
-def gap_bound(
-    problem: Problem, z: PyTree, solution: PyTree, radius: ArrayLike
-) -> Scalar:
+def gap_bound(problem: Problem, z: PyTree, solution: PyTree, radius: ArrayLike) -> Scalar:
     """(radius + ‖z − solution‖) × the tangent residual, which bounds the restricted gap.
 
     That gap is the largest ⟨F(z), z − w⟩ + g(z) − g(w) over w within `radius` of `solution`.
@@ -89,9 +76,7 @@ def gap_bound(
     require_positive(radius, "radius")
     flat, point, _ = _prepare(problem, z)
     centre = flat._layout.flatten(as_arrays(solution), "`solution`")
-    return (jnp.asarray(radius, point.dtype) + norm(point - centre)) * tangent_residual(
-        problem, z
-    )
+    return (jnp.asarray(radius, point.dtype) + norm(point - centre)) * tangent_residual(problem, z)
 
 
 def rate_bound(

@@ -12,7 +12,7 @@ __all__ = ["extragradient"]
 
 
 class _State(NamedTuple):
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     inner: optax.OptState
 
 
@@ -44,9 +44,7 @@ def extragradient(
             penalty such as `L1` needs it. A projection does not.
     """
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            "`optimizer` must be an Optax optimiser, such as `optax.adam(1e-3)`."
-        )
+        raise TypeError("`optimizer` must be an Optax optimiser, such as `optax.adam(1e-3)`.")
     inner = optax.with_extra_args_support(optimizer)
 
     def init(params: optax.Params) -> _State:
@@ -65,11 +63,9 @@ def extragradient(
                 "`extragradient` takes a second gradient: call "
                 "`update(grads, state, params, grad_fn=grad_fn)`."
             )
-        step = prox_step(state.count) if callable(prox_step) else prox_step
+        step = prox_step(state.steps) if callable(prox_step) else prox_step
 
-        def half_step(
-            grads: optax.Updates, inner_state: optax.OptState
-        ) -> tuple[Any, Any]:
+        def half_step(grads: optax.Updates, inner_state: optax.OptState) -> tuple[Any, Any]:
             field = _flip(grads, maximize, params)
             change, inner_state = inner.update(field, inner_state, params, **extra)
             if prox is not None:
@@ -79,10 +75,8 @@ def extragradient(
 
         change, looked = half_step(updates, state.inner)
         ahead = optax.apply_updates(params, change)
-        change, looked = half_step(
-            grad_fn(ahead), _rewind_schedules(looked, state.inner)
-        )
-        return change, _State(optax.safe_increment(state.count), looked)
+        change, looked = half_step(grad_fn(ahead), _rewind_schedules(looked, state.inner))
+        return change, _State(optax.safe_increment(state.steps), looked)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -128,9 +122,7 @@ def _rewind_schedules(new: optax.OptState, old: optax.OptState) -> optax.OptStat
 
     def rewind(new: Any, old: Any) -> Any:
         if isinstance(new, injected):
-            return old._replace(
-                inner_state=_rewind_schedules(new.inner_state, old.inner_state)
-            )
+            return old._replace(inner_state=_rewind_schedules(new.inner_state, old.inner_state))
         return old if is_schedule(new) else new
 
     return jax.tree.map(rewind, new, old, is_leaf=is_schedule)

@@ -31,9 +31,7 @@ def convergence(
     """
     for name, value, known in (("y", y, _QUANTITIES), ("x", x, _ABSCISSAS)):
         if value not in known:
-            raise ValueError(
-                f"`{name}` must be one of {list(known)}, but is {value!r}."
-            )
+            raise ValueError(f"`{name}` must be one of {list(known)}, but is {value!r}.")
     if isinstance(solutions, Solution):
         solutions = [solutions]
     labelled = isinstance(solutions, Mapping)
@@ -51,15 +49,9 @@ def convergence(
             taken = ~np.isnan(count)
             along = count if x == "evaluations" else np.arange(1, len(count) + 1)
             marks = {"marker": "."} if taken.sum() < 30 else {}
-            (line,) = ax.plot(
-                along[taken], value[taken], label=label, **(marks | style)
-            )
+            (line,) = ax.plot(along[taken], value[taken], label=label, **(marks | style))
             label, style = None, style | {"color": line.get_color()}
-    ax.set(
-        xlabel=_ABSCISSAS[x],
-        ylabel=_QUANTITIES[y],
-        yscale="linear" if y == "tau" else "log",
-    )
+    ax.set(xlabel=_ABSCISSAS[x], ylabel=_QUANTITIES[y], yscale="linear" if y == "tau" else "log")
     if labelled:
         ax.legend()
     return ax

@@ -22,9 +22,7 @@ jax.block_until_ready(solve_games(games))  # the first call compiles
 start = time.perf_counter()
 solution, gaps = jax.block_until_ready(solve_games(games))
 elapsed = time.perf_counter() - start
-print(
-    f"{solution.success.sum()} of 1024 zero-sum games solved in {1e3 * elapsed:.0f} ms"
-)
+print(f"{solution.success.sum()} of 1024 zero-sum games solved in {1e3 * elapsed:.0f} ms")
 print(f"  largest residual {solution.residual.max():.1e}, duality gap {gaps.max():.1e}")
 
 
@@ -35,8 +33,6 @@ def marginal_loss(q, unit_cost, elasticity):
 
 
 firms = [10.0, 8.0, 6.0, 4.0, 2.0], [1.2, 1.1, 1.0, 0.9, 0.8]
-market = fx.solve(
-    fx.Problem(marginal_loss, fx.prox.NonNegative(), args=firms), jnp.full(5, 10.0)
-)
+market = fx.solve(fx.Problem(marginal_loss, fx.prox.NonNegative(), args=firms), jnp.full(5, 10.0))
 print(f"Market outputs {market.value.round(4)}")
 print(f"  residual {market.residual:.1e} after {market.steps} steps. {market.message}")

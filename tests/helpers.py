@@ -12,8 +12,7 @@ both_dtypes = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
 def close(actual, expected, tol=1e-7):
     actual, expected = (
-        np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)])
-        for tree in (actual, expected)
+        np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree)]) for tree in (actual, expected)
     )
     assert np.all(np.isfinite(actual))
     np.testing.assert_allclose(actual, expected, rtol=tol, atol=tol)

@@ -15,9 +15,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 4)
 if sys.argv[1:]:
     address = f"127.0.0.1:{sys.argv[1]}"
-    jax.distributed.initialize(
-        address, 2, int(sys.argv[2]), coordinator_bind_address=address
-    )
+    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
 
 import flexjax as fx  # noqa: E402
 
@@ -43,9 +41,7 @@ def value(A):
 # A diagonal game's strategies are proportional to 1/diagonal, and ∂value/∂A = xyᵀ.
 diagonals = np.random.default_rng(0).uniform(1, 2, (8, 3))
 play = 1 / diagonals / np.sum(1 / diagonals, axis=1, keepdims=True)
-for axis_type in (
-    [AxisType.Auto] if sys.argv[1:] else [AxisType.Auto, AxisType.Explicit]
-):
+for axis_type in [AxisType.Auto] if sys.argv[1:] else [AxisType.Auto, AxisType.Explicit]:
     gradient = jax.grad(lambda A: jax.vmap(value)(A).sum())
     shards, collectives = run(gradient, diagonals[:, :, None] * np.eye(3), axis_type)
     assert not collectives, collectives
@@ -56,9 +52,7 @@ for axis_type in (
 
 
 def large(t):
-    return fx.solve(
-        fx.Problem(lambda z: z**3 + z - t, fx.prox.Box(-9, 9)), jnp.zeros_like(t)
-    ).value
+    return fx.solve(fx.Problem(lambda z: z**3 + z - t, fx.prox.Box(-9, 9)), jnp.zeros_like(t)).value
 
 
 z = np.linspace(-1, 1, 4096)

@@ -34,9 +34,7 @@ def test_on_the_cpu_a_batch_does_only_its_members_own_work():
         jax.debug.callback(lambda: calls.append(1))
         return M @ z + q
 
-    solve = lambda q: fx.solve(
-        fx.Problem(F, args=(q,)), np.zeros(5), fx.FLEX(fx.Anderson(1))
-    )
+    solve = lambda q: fx.solve(fx.Problem(F, args=(q,)), np.zeros(5), fx.FLEX(fx.Anderson(1)))
     q = np.zeros((2, 3, 5))
     q[0, 1] = 1
     solution = jax.block_until_ready(jax.vmap(jax.vmap(solve))(q))
@@ -50,9 +48,7 @@ def test_games_on_the_accelerator_schedule(accelerator_schedule, dtype):
     A = RNG.standard_normal((200, 10, 10)).astype(dtype)
     solution = jax.vmap(lambda A: fx.solve(fx.problems.matrix_game(A)))(A)
     assert np.all(solution.success)
-    assert game_gaps(A, *solution.value).max() <= (
-        1e-7 if dtype == np.float64 else 1e-4
-    )
+    assert game_gaps(A, *solution.value).max() <= (1e-7 if dtype == np.float64 else 1e-4)
 
 
 def check_a_failure_stays_local():
@@ -67,9 +63,7 @@ def check_a_failure_stays_local():
 
     def loss(t, a):
         solution = jax.vmap(solve, (None, 0, 0))(t, a, q)
-        return jnp.sum(
-            jnp.where(solution.success[:, None], solution.value, 0)
-        ), solution
+        return jnp.sum(jnp.where(solution.success[:, None], solution.value, 0)), solution
 
     (dt, da), solution = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(1.0, a)
     assert solution.success.tolist() == [True, False, False, True]

@@ -9,11 +9,7 @@ import flexjax as fx
 from .helpers import both_dtypes, close, monotone_matrix, quiet_solve
 
 RNG = np.random.default_rng(3)
-M, Q, WEIGHTS = (
-    monotone_matrix(RNG, 4, 1.0),
-    np.array([-3, 2, -0.4, 0.1]),
-    RNG.random(4),
-)
+M, Q, WEIGHTS = (monotone_matrix(RNG, 4, 1.0), np.array([-3, 2, -0.4, 0.1]), RNG.random(4))
 THETA = np.array([1.0, 0.6])
 PROXES = {
     "free": lambda p: None,
@@ -41,9 +37,7 @@ def make_loss(prox, solver, adjoint):
         F = lambda z: M @ z + 0.3 * jnp.tanh(z) + theta[0] * Q
         problem = fx.Problem(F, PROXES[prox](theta[1]))
         options = dict(atol=1e-13, max_steps=400, adjoint=adjoint)
-        return WEIGHTS @ jnp.sin(
-            fx.solve(problem, np.zeros(4), SOLVERS[solver], **options).value
-        )
+        return WEIGHTS @ jnp.sin(fx.solve(problem, np.zeros(4), SOLVERS[solver], **options).value)
 
     return loss
 
@@ -81,15 +75,11 @@ def test_both_adjoints_against_differences(prox, solver):
     assert np.abs(gradient[0]) > 1e-3
     close(gradient, differences(lambda t: orders(t)[0], THETA), 1e-6)
     close(hessian, differences(lambda t: orders(t)[1], THETA), 1e-6)
-    close(
-        jax.jit(jax.grad(make_loss(prox, solver, fx.Unrolled())))(THETA), gradient, 1e-5
-    )
+    close(jax.jit(jax.grad(make_loss(prox, solver, fx.Unrolled())))(THETA), gradient, 1e-5)
 
 
 def root(t, z0=0.0, **options):
-    return fx.solve(
-        fx.Problem(lambda z, t: z**3 + z - t, args=(t,)), z0, **options
-    ).value
+    return fx.solve(fx.Problem(lambda z, t: z**3 + z - t, args=(t,)), z0, **options).value
 
 
 def in_scan(f):
@@ -144,9 +134,7 @@ def test_an_equinox_module_as_the_operator():
 
     model = Shifted(eqx.nn.Linear(3, 3, key=jax.random.key(0)))
     solved = lambda model: fx.solve(fx.Problem(model), np.zeros(3)).value.sum()
-    exact = lambda m: jnp.linalg.solve(
-        3 * np.eye(3) - m.layer.weight, m.layer.bias
-    ).sum()
+    exact = lambda m: jnp.linalg.solve(3 * np.eye(3) - m.layer.weight, m.layer.bias).sum()
     close(eqx.filter_grad(solved)(model), eqx.filter_grad(exact)(model))
 
 
@@ -190,9 +178,7 @@ def test_logit_gradients_from_cold_to_hot(dtype):
         J = [[t / (p * (1 - p)), 3], [-3, t / (q * (1 - q))]]
         close(
             np.array([da, dt]),
-            -np.linalg.solve(J, [[q, np.log(p / (1 - p))], [-p, np.log(q / (1 - q))]])[
-                0
-            ],
+            -np.linalg.solve(J, [[q, np.log(p / (1 - p))], [-p, np.log(q / (1 - q))]])[0],
             1e-7 if dtype == np.float64 else 1e-4,
         )
 
@@ -201,9 +187,7 @@ def test_logit_gradients_from_cold_to_hot(dtype):
 def test_a_singular_jacobian(matrix_free):
     def solve(t):
         problem = fx.Problem(lambda z: jnp.stack([z[0] - t, z[1] ** 3]))
-        return fx.solve(
-            problem, np.zeros(2), adjoint=fx.Implicit(matrix_free=matrix_free)
-        ).value
+        return fx.solve(problem, np.zeros(2), adjoint=fx.Implicit(matrix_free=matrix_free)).value
 
     close(jax.grad(lambda t: solve(t).sum())(1.5), 1.0)
 
@@ -216,11 +200,7 @@ def test_tiny_and_zero_cotangents_in_float32():
     slope = jax.jit(jax.grad(loss), static_argnums=2)
     two = np.float32(2)
     close(slope(two, np.float32(1e-13), 100) * 1e13, 1 / 4, 1e-5)
-    assert (
-        slope(two, np.float32(0), 100)
-        == slope(np.float32(np.nan), np.float32(0), 100)
-        == 0
-    )
+    assert slope(two, np.float32(0), 100) == slope(np.float32(np.nan), np.float32(0), 100) == 0
     # An unconverged solve gives the derivative at the point that it reached.
     z = loss(two, np.float32(1), 1)
     close(slope(two, np.float32(1), 1), 1 / (3 * z**2 + 1), 1e-5)
@@ -247,15 +227,10 @@ def test_a_prox_that_calls_solve():
     def outer(t):
         def prox(v, step):  # of g = t z²/2
             return fx.solve(
-                fx.Problem(lambda z: z - v + step * t * z),
-                v,
-                fx.EG(step_size=0.3),
-                atol=1e-14,
+                fx.Problem(lambda z: z - v + step * t * z), v, fx.EG(step_size=0.3), atol=1e-14
             ).value
 
-        return fx.solve(
-            fx.Problem(lambda z: z - 3, prox), 0.0, fx.EG(step_size=0.5)
-        ).value
+        return fx.solve(fx.Problem(lambda z: z - 3, prox), 0.0, fx.EG(step_size=0.5)).value
 
     close(jax.jit(jax.jacfwd(outer))(2.0), -3 / 9)
     close(jax.jit(jax.grad(outer))(2.0), -3 / 9)
@@ -295,8 +270,6 @@ def test_unrolled_past_nan_trials_and_zero_norms(solver):
         options = dict(atol=0, max_steps=200, adjoint=fx.Unrolled())
         return fx.solve(problem, z0, SOLVERS[solver], **options).value
 
-    slopes = jax.jit(jax.vmap(jax.grad(solve), (None, 0)))(
-        1.0, np.array([1.0, np.exp(-5)])
-    )
+    slopes = jax.jit(jax.vmap(jax.grad(solve), (None, 0)))(1.0, np.array([1.0, np.exp(-5)]))
     close(slopes[0], 5 * np.exp(-5), 1e-6)
     assert np.isfinite(slopes[1])

@@ -16,10 +16,7 @@ PROGRAM = Path(__file__).with_name("sharded_program.py")
 
 def run_together(*argument_lists):
     options = dict(stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-    processes = [
-        subprocess.Popen([sys.executable, PROGRAM, *a], **options)
-        for a in argument_lists
-    ]
+    processes = [subprocess.Popen([sys.executable, PROGRAM, *a], **options) for a in argument_lists]
     try:
         for process in processes:
             output = process.communicate(timeout=400)[0]
@@ -46,9 +43,7 @@ def game(A):
 
 
 def large(t):
-    return fx.solve(
-        fx.Problem(lambda z: z**3 + z - t, fx.prox.L1()), jnp.zeros_like(t)
-    ).value[0]
+    return fx.solve(fx.Problem(lambda z: z**3 + z - t, fx.prox.L1()), jnp.zeros_like(t)).value[0]
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

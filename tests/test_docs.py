@@ -10,9 +10,7 @@ import pytest
 matplotlib.use("Agg")
 ROOT = Path(__file__).parents[1]
 PAGES = {
-    path.name: re.findall(
-        r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.S
-    )
+    path.name: re.findall(r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.S)
     for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 }
 

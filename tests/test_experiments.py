@@ -18,9 +18,7 @@ def test_quick_mode(tmp_path, capsys):
     paper.main(["--quick", "--out", str(tmp_path)])
     for name in paper.FIGURES:
         assert (tmp_path / f"{name}.png").stat().st_size > 10_000
-    assert "| Prox-FLEX AA-II | 20 |" in (tmp_path / "cournot.md").read_text(
-        encoding="utf-8"
-    )
+    assert "| Prox-FLEX AA-II | 20 |" in (tmp_path / "cournot.md").read_text(encoding="utf-8")
     assert "breast cancer data instead" in capsys.readouterr().out
 
 
@@ -46,12 +44,26 @@ def test_the_numpy_peer_is_the_same_method():
 AUTHORS_STEPS = {
     "minimax 20, ω = 0": {"FLEX AA-I": 2896, "FLEX AA-II": 852, "FLEX J-sym": 803},
     "minimax 20, ω = 0.0001": {
-        "FLEX AA-I": 2592, "FLEX AA-II": 1149, "FLEX J-sym": 1156, "I-FLEX AA-I": 6695,
-        "I-FLEX AA-II": 805, "I-FLEX J-sym": 2390, "EG": 91918, "GRAAL": 186909, "EG-AA": 85863,
+        "FLEX AA-I": 2592,
+        "FLEX AA-II": 1149,
+        "FLEX J-sym": 1156,
+        "I-FLEX AA-I": 6695,
+        "I-FLEX AA-II": 805,
+        "I-FLEX J-sym": 2390,
+        "EG": 91918,
+        "GRAAL": 186909,
+        "EG-AA": 85863,
     },
-    "Cournot 10": {"Prox-FLEX AA-I": 21, "Prox-FLEX AA-II": 20, "EG": 628, "GRAAL": 1118, "aGRAAL": 562, "EG-AA": 77},
+    "Cournot 10": {
+        "Prox-FLEX AA-I": 21,
+        "Prox-FLEX AA-II": 20,
+        "EG": 628,
+        "GRAAL": 1118,
+        "aGRAAL": 562,
+        "EG-AA": 77,
+    },
     "Cournot 100": {"Prox-FLEX AA-I": 219, "Prox-FLEX AA-II": 222, "aGRAAL": 788, "EG-AA": 83},
-}  # fmt: skip
+}
 
 
 @pytest.mark.slow

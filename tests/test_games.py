@@ -75,9 +75,7 @@ def test_small_games_in_closed_form():
 )
 def test_each_direction_solves_games(direction):
     A = np.random.default_rng(1).standard_normal((20, 12, 9))
-    solve = lambda A: fx.solve(
-        fx.problems.matrix_game(A), solver=fx.ProxFLEX(direction)
-    )
+    solve = lambda A: fx.solve(fx.problems.matrix_game(A), solver=fx.ProxFLEX(direction))
     solution = jax.lax.map(solve, A)
     assert np.all(solution.success)
     assert game_gaps(A, *solution.value).max() <= 1e-7
@@ -107,11 +105,7 @@ def test_logit_equilibria_from_cold_to_hot(dtype):
     from scipy.special import logsumexp, xlogy
 
     temperature = np.repeat(np.logspace(-3, 3, 7), 60).astype(dtype)
-    A = (
-        np.random.default_rng(2)
-        .standard_normal((len(temperature), 10, 10))
-        .astype(dtype)
-    )
+    A = np.random.default_rng(2).standard_normal((len(temperature), 10, 10)).astype(dtype)
     solve = lambda A, t: fx.solve(fx.problems.matrix_game(A, temperature=t))
     solution = jax.jit(jax.vmap(solve))(A, temperature)
     assert np.all(solution.success) and solution.value[0].dtype == dtype

@@ -82,16 +82,12 @@ BAD = {
     "`A` must have 2 dim": lambda: fx.problems.matrix_game(np.ones((2, 2, 2))),
     "`temperature`": lambda: fx.problems.matrix_game(M, temperature=-1),
     "`M` must be square": lambda: fx.problems.affine(M, [1]),
-    "`f` must return a scalar": lambda: fx.solve(
-        fx.problems.composite(identity), [1, 2]
-    ),
+    "`f` must return a scalar": lambda: fx.solve(fx.problems.composite(identity), [1, 2]),
     "2 strategies": lambda: fx.solve(fx.problems.nash([sum, sum]), (1, 2, 3)),
     "box is empty": lambda: Box(1, 0),
     "set is empty: `total`": lambda: solve(prox=fx.prox.BoxSum(0, 1, 3)),
     "affine set is empty": lambda: fx.prox.AffineSet([[1, 1], [2, 2]], [1, 1]),
-    "`step_size` must be below 1/`lip": lambda: solve(
-        solver=fx.EG(step_size=1), lipschitz=1
-    ),
+    "`step_size` must be below 1/`lip": lambda: solve(solver=fx.EG(step_size=1), lipschitz=1),
     "`lipschitz` must be positive": lambda: solve(lipschitz=0),
     "`rho`": lambda: fx.FLEX(fx.Anderson(), rho=1),
     "`sigma`": lambda: fx.IFLEX(fx.Anderson(), sigma=0),
@@ -99,9 +95,7 @@ BAD = {
     "`direction`": lambda: fx.ProxFLEX(fx.Anderson),
     "`memory`": lambda: fx.Anderson(0),
     "`FLEX` takes no `prox`": lambda: solve(prox=Box(0), solver=fx.FLEX(fx.Anderson())),
-    "`IFLEX` takes no `prox`": lambda: solve(
-        prox=Box(0), solver=fx.IFLEX(fx.Anderson())
-    ),
+    "`IFLEX` takes no `prox`": lambda: solve(prox=Box(0), solver=fx.IFLEX(fx.Anderson())),
     "`EAG` takes no `prox`": lambda: solve(prox=Box(0), solver=fx.EAG()),
     "to be a pair": lambda: solve(solver=fx.FLEX(fx.JSymmetric())),
     "needs a `matrix_game`": lambda: solve(solver=fx.ProxFLEX(fx.Pivoting())),
@@ -149,11 +143,7 @@ def test_nan_or_infinity_stops_at_once(dtype):
 @both_dtypes
 def test_no_solution_is_never_a_success(dtype):
     for z0 in (0, 1e6, 1e12):
-        for M, q, lower in [
-            (0, -1, 0),
-            (0, 1, -np.inf),
-            (np.diag([1, 1, 1, 1, 1, 0]), -1, 0),
-        ]:
+        for M, q, lower in [(0, -1, 0), (0, 1, -np.inf), (np.diag([1, 1, 1, 1, 1, 0]), -1, 0)]:
             solution = boxed(dtype, M, q, z0, lower)
             assert not solution.success and solution.steps < 1000
             assert "no solution" in solution.message
@@ -161,20 +151,13 @@ def test_no_solution_is_never_a_success(dtype):
 
 @both_dtypes
 def test_a_solved_start_succeeds_at_once(dtype):
-    starts = [
-        dict(M=0, q=0, z0=3),
-        dict(q=1, lower=0),
-        dict(q=0),
-        dict(M=np.eye(6), q=-2, z0=2),
-    ]
+    starts = [dict(M=0, q=0, z0=3), dict(q=1, lower=0), dict(q=0), dict(M=np.eye(6), q=-2, z0=2)]
     for seed in range(20):
         case = dict(q=np.random.default_rng(seed).standard_normal(6), lower=-seed / 10)
         starts.append(case | dict(z0=boxed(dtype, **case).value))
     for start in starts:
         solution = boxed(dtype, **start)
-        assert (
-            solution.success and solution.steps == 0 and np.isfinite(solution.residual)
-        )
+        assert solution.success and solution.steps == 0 and np.isfinite(solution.residual)
 
 
 @both_dtypes
@@ -197,12 +180,16 @@ def test_units_and_far_starts_change_nothing(dtype):
 def test_nonlinear_operators_from_awkward_starts(dtype):
     tol = 1e-8 if dtype == np.float64 else 1e-4
     close(
-        fx.solve(Problem(lambda z: jnp.log(z) + 5, Box(1e-6)), dtype(1)).value
-        * np.exp(5).item(),
+        fx.solve(Problem(lambda z: jnp.log(z) + 5, Box(1e-6)), dtype(1)).value * np.exp(5).item(),
         1.0,
         tol,
     )
     close(fx.solve(Problem(lambda z: z**3 + z - 2), dtype(1e6)).value, 1.0, tol)
+
+
+@both_dtypes
+def test_a_far_start_with_only_a_penalty(dtype):
+    close(fx.solve(Problem(jnp.zeros_like, fx.prox.L1()), np.full(2, 1e12, dtype)).value, [0, 0])
 
 
 def test_an_unreachable_tolerance_stalls_at_the_best_point():
@@ -214,9 +201,7 @@ def test_an_unreachable_tolerance_stalls_at_the_best_point():
 
 def test_singular_anderson_systems():
     solver = fx.ProxFLEX(fx.Anderson(memory=20))
-    constant = Problem(
-        lambda z: np.array([1.0, -2.0]) + 0 * z, Box(-50, 50), lipschitz=1
-    )
+    constant = Problem(lambda z: np.array([1.0, -2.0]) + 0 * z, Box(-50, 50), lipschitz=1)
     close(fx.solve(constant, [0, 0], solver).value, np.array([-50, 50]))
     close(fx.solve(Problem(lambda z: z**3 + z - 2), 0, solver).value, 1.0)
 
@@ -224,21 +209,11 @@ def test_singular_anderson_systems():
 @pytest.mark.parametrize("solver", [None, fx.EG()])
 def test_broken_assumptions_end_right_or_explained(solver):
     short = quiet_solve(
-        Problem(linear, args=(np.float64(M), np.float64(Q)), lipschitz=0.224),
-        [0, 0],
-        solver,
+        Problem(linear, args=(np.float64(M), np.float64(Q)), lipschitz=0.224), [0, 0], solver
     )
-    assert (
-        np.allclose(short.value, ANSWER)
-        if short.success
-        else "lipschitz" in short.message
-    )
+    assert np.allclose(short.value, ANSWER) if short.success else "lipschitz" in short.message
     repelled = solve(jnp.negative, z0=1.0, solver=solver)
-    assert (
-        abs(repelled.value) < 1e-8
-        if repelled.success
-        else "monoton" in repelled.message
-    )
+    assert abs(repelled.value) < 1e-8 if repelled.success else "monoton" in repelled.message
     assert repelled.success or "flexjax.check" in repelled.message
 
 
@@ -277,9 +252,7 @@ def test_an_operator_without_derivatives():
 def test_a_million_unknowns():
     n = 10**6
     problem = lambda t: Problem(lambda z: z**3 + z - t, NonNegative())
-    slope = jax.jit(
-        jax.value_and_grad(lambda t: fx.solve(problem(t), jnp.zeros(n)).value.mean())
-    )
+    slope = jax.jit(jax.value_and_grad(lambda t: fx.solve(problem(t), jnp.zeros(n)).value.mean()))
     compiled = slope.lower(2.0).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 1e9
     close(compiled(2.0), (1.0, 0.25))

@@ -23,9 +23,7 @@ def river_basin():
 def test_river_basin():
     emissions = np.array([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]])
     limits = lambda x: emissions @ jnp.stack(x) - 100
-    value = fx.solve(
-        fx.problems.constrained(river_basin(), (0, 0, 0), ineq=limits)
-    ).value
+    value = fx.solve(fx.problems.constrained(river_basin(), (0, 0, 0), ineq=limits)).value
     close(value.z, np.array([21.144796, 16.027853, 2.725963]), 1e-6)
     close(value.ineq, np.array([0.574360, 0]), 1e-6)
     assert value.eq is None
@@ -64,29 +62,18 @@ def test_kuhn_poker_in_sequence_form():
 
     def realisable(z):
         x, y = z
-        return (
-            x[:, :2].sum(1) - 1,
-            x[:, 2:].sum(1) - x[:, 0],
-            y.reshape(3, 2, 2).sum(2) - 1,
-        )
+        return (x[:, :2].sum(1) - 1, x[:, 2:].sum(1) - x[:, 0], y.reshape(3, 2, 2).sum(2) - 1)
 
     game = fx.problems.minimax(lambda x, y: -value(x, y), NonNegative(), NonNegative())
     start = np.zeros((3, 4)), np.zeros((3, 4))
-    close(
-        value(*fx.solve(fx.problems.constrained(game, start, eq=realisable)).value.z),
-        -1 / 18,
-    )
+    close(value(*fx.solve(fx.problems.constrained(game, start, eq=realisable)).value.z), -1 / 18)
 
 
 def test_a_curved_constraint_and_its_derivative():
     def nearest(radius):
-        problem = fx.problems.composite(
-            lambda z: jnp.sum((z["p"] - np.array([3.0, 4])) ** 2) / 2
-        )
+        problem = fx.problems.composite(lambda z: jnp.sum((z["p"] - np.array([3.0, 4])) ** 2) / 2)
         inside = lambda z: {"disc": z["p"] @ z["p"] - radius**2}
-        value = fx.solve(
-            fx.problems.constrained(problem, {"p": [0, 0]}, ineq=inside)
-        ).value
+        value = fx.solve(fx.problems.constrained(problem, {"p": [0, 0]}, ineq=inside)).value
         return value.z["p"], value.ineq["disc"]
 
     close(jax.jvp(nearest, (1.0,), (1.0,)), ([0.6, 0.8, 2.0], [0.6, 0.8, -2.5]))
@@ -109,20 +96,14 @@ def test_nash_with_pytree_strategies_and_regret():
 def test_regret_in_zero_sum_games():
     A, z = np.array([[2.0, -1], [-1, 1]]), (np.array([1.0, 0]), np.array([0.75, 0.25]))
     close(fx.measures.regret(fx.problems.matrix_game(A), z), np.array([1.75, 0.75]))
-    stated = fx.problems.minimax(
-        lambda x, y: x @ A @ y, fx.prox.Simplex(), fx.prox.Simplex()
-    )
+    stated = fx.problems.minimax(lambda x, y: x @ A @ y, fx.prox.Simplex(), fx.prox.Simplex())
     close(fx.measures.regret(stated, z), np.array([1.75, 0.75]))
     logit = fx.problems.matrix_game(np.zeros((2, 2)), temperature=0.5)
-    close(
-        fx.measures.regret(logit, (z[0], np.full(2, 0.5))), np.array([np.log(2) / 2, 0])
-    )
+    close(fx.measures.regret(logit, (z[0], np.full(2, 0.5))), np.array([np.log(2) / 2, 0]))
     with pytest.raises(TypeError, match="losses"):
         fx.measures.regret(fx.problems.affine(A, z[0]), z[0])
     with pytest.raises(TypeError, match="Projection"):
-        fx.measures.regret(
-            fx.problems.minimax(lambda x, y: x @ y, lambda v, step: v), z
-        )
+        fx.measures.regret(fx.problems.minimax(lambda x, y: x @ y, lambda v, step: v), z)
 
 
 def test_check_disproves_monotonicity():

@@ -14,9 +14,7 @@ def test_quickstart():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_runs_and_is_stored_with_its_pictures(path):
     nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
     assert "image/png" in path.read_text(encoding="utf-8")

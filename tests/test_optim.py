@@ -18,9 +18,7 @@ def train(optimizer, steps, params=START, loss=payoff):
     def update(carry, _):
         params, state = carry
         grad_fn = jax.grad(loss)
-        updates, state = optimizer.update(
-            grad_fn(params), state, params, grad_fn=grad_fn
-        )
+        updates, state = optimizer.update(grad_fn(params), state, params, grad_fn=grad_fn)
         return (optax.apply_updates(params, updates), state), None
 
     return jax.lax.scan(update, (params, optimizer.init(params)), length=steps)[0][0]
@@ -49,10 +47,7 @@ def test_adam_gives_extra_adam():
             ahead = z - 0.05 * m / (1 - 0.9**t) / (np.sqrt(v / (1 - 0.999**t)) + 1e-8)
         z = ahead
     with jax.numpy_dtype_promotion("standard"):
-        close(
-            train(fx.optim.extragradient(optax.adam(0.05), maximize=(False, True)), 5),
-            z,
-        )
+        close(train(fx.optim.extragradient(optax.adam(0.05), maximize=(False, True)), 5), z)
 
 
 @pytest.mark.parametrize("sgd", [optax.sgd, optax.inject_hyperparams(optax.sgd)])
@@ -63,13 +58,8 @@ def test_chains_and_schedules(sgd):
         step = lambda z: schedule(k) * np.clip(field(z), -0.5, 0.5)  # noqa: B023
         z = z - 0.5 * step(z - step(z))
     inner = optax.chain(optax.clip(0.5), sgd(schedule))
-    extragradient = fx.optim.extragradient(
-        inner, maximize=lambda p: {"x": False, "y": True}
-    )
-    params, loss = (
-        dict(zip("xy", START, strict=True)),
-        lambda p: payoff((p["x"], p["y"])),
-    )
+    extragradient = fx.optim.extragradient(inner, maximize=lambda p: {"x": False, "y": True})
+    params, loss = (dict(zip("xy", START, strict=True)), lambda p: payoff((p["x"], p["y"])))
     with jax.numpy_dtype_promotion("standard"):
         close(train(optax.chain(extragradient, optax.scale(0.5)), 4, params, loss), z)
 

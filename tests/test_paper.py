@@ -52,23 +52,17 @@ def test_the_rate_bound_beats_the_earlier_ones():
 def test_the_gap_bound_bounds_the_duality_gap():
     A = np.array([[0.0, 1, -1], [-1, 0, 1], [1, -1, 0]])
     problem, rng = fx.problems.matrix_game(A), np.random.default_rng(0)
-    bound = jax.jit(
-        lambda z: fx.measures.gap_bound(problem, z, problem.start, radius=2)
-    )
+    bound = jax.jit(lambda z: fx.measures.gap_bound(problem, z, problem.start, radius=2))
     for _ in range(10):  # a ball of radius 2 holds both simplices
         z = tuple(rng.dirichlet(np.ones(3), 2))
         gap = fx.measures.duality_gap(A, *z)
         assert gap <= bound(z) <= 10 * gap
 
 
-@pytest.mark.parametrize(
-    "name", ["Tseng", "EAG", "GRAAL", "AdaptiveGRAAL", "EGAA", "FISTA"]
-)
+@pytest.mark.parametrize("name", ["Tseng", "EAG", "GRAAL", "AdaptiveGRAAL", "EGAA", "FISTA"])
 def test_baselines_batch_differentiate_and_count_without_l(name):
     M, counts = np.array([[2.0, 1], [1, 3]]), {"F": 0, "prox": 0}
-    tally = lambda key: jax.debug.callback(
-        lambda: counts.update({key: counts[key] + 1})
-    )
+    tally = lambda key: jax.debug.callback(lambda: counts.update({key: counts[key] + 1}))
 
     def F(z, q):
         tally("F")
@@ -87,17 +81,12 @@ def test_baselines_batch_differentiate_and_count_without_l(name):
     with jax.numpy_dtype_promotion("standard"):
         solution = jax.block_until_ready(jax.jit(jax.vmap(solve))(q))
         jax.effects_barrier()
-        assert counts == {
-            "F": solution.f_evals.sum(),
-            "prox": solution.prox_evals.sum(),
-        }
+        assert counts == {"F": solution.f_evals.sum(), "prox": solution.prox_evals.sum()}
         assert np.all(solution.success) and solution.value.dtype == np.float32
         close(solution.value, -np.linalg.solve(M, q.T).T, 10 * tol)
         true = np.linalg.norm(np.float64(solution.value) @ M + q, axis=1)
         close(solution.residual, true, 2e-6)
-        close(
-            jax.jit(jax.jacrev(lambda q: solve(q).value))(q[0]), -np.linalg.inv(M), 1e-5
-        )
+        close(jax.jit(jax.jacrev(lambda q: solve(q).value))(q[0]), -np.linalg.inv(M), 1e-5)
 
 
 def test_eag_follows_its_formula_and_rate():
@@ -108,20 +97,13 @@ def test_eag_follows_its_formula_and_rate():
     for k in range(50):
         anchored = z + (z0 - z) / (k + 2)
         z = anchored - linear(anchored - linear(z, M, q) / (8 * L), M, q) / (8 * L)
-    solution = quiet_solve(
-        fx.Problem(linear, args=(M, q), lipschitz=L), z0, fx.EAG(), max_steps=50
-    )
+    solution = quiet_solve(fx.Problem(linear, args=(M, q), lipschitz=L), z0, fx.EAG(), max_steps=50)
     close(solution.value, z, 1e-12)
-    assert (
-        solution.residual**2
-        <= 260 * (L * np.linalg.norm(z0 + np.linalg.solve(M, q)) / 51) ** 2
-    )
+    assert solution.residual**2 <= 260 * (L * np.linalg.norm(z0 + np.linalg.solve(M, q)) / 51) ** 2
 
 
 def test_fista_on_a_game_is_no_success():
-    solution = quiet_solve(
-        fx.problems.affine([[0, 1], [-1, 0]], [1, 1]), None, fx.FISTA()
-    )
+    solution = quiet_solve(fx.problems.affine([[0, 1], [-1, 0]], [1, 1]), None, fx.FISTA())
     assert solution.status == fx.Status.DIVERGED
 
 
@@ -133,12 +115,7 @@ def test_sparse_logistic_against_liblinear(density):
     assert hasattr(problem.F.K, "nse") == (density < 0.08)
     close(problem.lipschitz, np.linalg.norm(X.toarray(), 2) ** 2 / 4)
     peer = LogisticRegression(
-        C=2,
-        l1_ratio=1,
-        solver="liblinear",
-        fit_intercept=False,
-        tol=1e-9,
-        max_iter=10**4,
+        C=2, l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-9, max_iter=10**4
     )
     close(fx.solve(problem).value, peer.fit(X, y).coef_, 1e-5)
 

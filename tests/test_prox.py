@@ -18,9 +18,7 @@ from .helpers import both_dtypes, close
 
 N = 4
 NORMAL = np.array([1.0, -2.0, 0.5, 0.0])
-ROWS = np.array(
-    [[1.0, 1, 0, 0], [0, 1, -1, 2], [1, 2, -1, 2]]
-)  # the third is redundant
+ROWS = np.array([[1.0, 1, 0, 0], [0, 1, -1, 2], [1, 2, -1, 2]])  # the third is redundant
 LOWER, UPPER = np.array([-np.inf, -0.5, 0, -1]), np.array([0.3, np.inf, 0.5, np.inf])
 SIGNS = np.array(np.meshgrid(*[[-1.0, 1.0]] * N)).reshape(N, -1).T
 square = lambda z: z.reshape(2, 2)
@@ -43,10 +41,15 @@ CASES = {
     "nonnegative": Case(lambda p: P.NonNegative(), lambda z, p: -z),
     "simplex": Case(P.Simplex, lambda z, p: -z, lambda z, p: z.sum() - p),
     "simplices": Case(
-        lambda p: P.Simplex(p, axis=0), lambda z, p: -z, lambda z, p: square(z).sum(0) - p, shape=(2, 2)
+        lambda p: P.Simplex(p, axis=0),
+        lambda z, p: -z,
+        lambda z, p: square(z).sum(0) - p,
+        shape=(2, 2),
     ),
     "l1 ball": Case(lambda p: P.Ball(p, norm=1), lambda z, p: SIGNS @ z - p),
-    "l2 balls": Case(lambda p: P.Ball(p, axis=-1), lambda z, p: norm(square(z), axis=1) - p, shape=(2, 2)),
+    "l2 balls": Case(
+        lambda p: P.Ball(p, axis=-1), lambda z, p: norm(square(z), axis=1) - p, shape=(2, 2)
+    ),
     "max ball": Case(lambda p: P.Ball(p, norm=np.inf), lambda z, p: np.r_[z, -z] - p),
     "half-space": Case(lambda p: P.HalfSpace(NORMAL, p), lambda z, p: NORMAL @ z - p),
     "hyperplane": Case(lambda p: P.Hyperplane(NORMAL, p), eq=lambda z, p: NORMAL @ z - p),
@@ -72,17 +75,19 @@ CASES = {
     "conjugate of l1": Case(lambda p: P.Conjugate(P.L1(p)), lambda z, p: np.r_[z, -z] - p),
     "conjugate of ball": Case(lambda p: P.Conjugate(P.Ball(p)), penalty=lambda z, p: p * norm(z)),
     "l1": Case(P.L1, penalty=lambda z, p: p * norm(z, 1)),
-    "elastic": Case(lambda p: P.ElasticNet(p, 2 * p), penalty=lambda z, p: p * (norm(z, 1) + z @ z)),
+    "elastic": Case(
+        lambda p: P.ElasticNet(p, 2 * p), penalty=lambda z, p: p * (norm(z, 1) + z @ z)
+    ),
     "group": Case(
-        lambda p: P.GroupLasso(p, axis=1), penalty=lambda z, p: p * norm(square(z), axis=1).sum(), shape=(2, 2)
+        lambda p: P.GroupLasso(p, axis=1),
+        penalty=lambda z, p: p * norm(square(z), axis=1).sum(),
+        shape=(2, 2),
     ),
     "nuclear": Case(P.NuclearNorm, penalty=lambda z, p: p * norm(square(z), "nuc"), shape=(2, 2)),
-}  # fmt: skip
+}
 each_case = pytest.mark.parametrize("name", CASES)
 STEP, PARAMETER = 0.6, 0.7
-TIES = np.array(
-    [[0.0] * 4, [1.0] * 4, [2, 0, 0, 2], [-1, 1, 1, -1], [0.7, 0.42, -0.42, -0.7]]
-)
+TIES = np.array([[0.0] * 4, [1.0] * 4, [2, 0, 0, 2], [-1, 1, 1, -1], [0.7, 0.42, -0.42, -0.7]])
 
 
 def as_function(case):
@@ -95,9 +100,7 @@ def test_feasible_and_firmly_nonexpansive(name, dtype):
     case, eps = CASES[name], np.finfo(dtype).eps
     apply = jax.jit(jax.vmap(as_function(case), (0, None)))
     for size in (1e-10, 1, 1e10):
-        v = (
-            size * np.r_[TIES, np.random.default_rng(0).standard_normal((60, N))]
-        ).astype(dtype)
+        v = (size * np.r_[TIES, np.random.default_rng(0).standard_normal((60, N))]).astype(dtype)
         z = apply(v, dtype(PARAMETER))
         assert z.dtype == dtype and np.all(np.isfinite(z))
         z, v = np.asarray(z, float), v.astype(float)
@@ -120,9 +123,7 @@ def test_optimal_against_scipy(name):
         limits = [dict(type="ineq", fun=lambda z: -case.ineq(z, PARAMETER))]
         limits += [dict(type="eq", fun=case.eq, args=(PARAMETER,))] if case.eq else []
         options = dict(ftol=1e-14, maxiter=500)
-        found = minimize(
-            cost, v + 0.1, method="SLSQP", constraints=limits, options=options
-        ).x
+        found = minimize(cost, v + 0.1, method="SLSQP", constraints=limits, options=options).x
         ours = np.asarray(apply(v, PARAMETER))
         # The cost is strongly convex. SLSQP can stop short at a penalty's kink.
         assert cost(ours) + np.sum((ours - found) ** 2) / 2 <= cost(found) + 1e-6
@@ -132,22 +133,15 @@ def test_optimal_against_scipy(name):
 @each_case
 def test_derivatives_against_differences(name):
     f = lambda x: as_function(CASES[name])(x[:-1], x[-1])
-    run = jax.jit(
-        lambda x: (f(x), jax.jacfwd(f)(x), jax.jacrev(f)(x), jax.hessian(f)(x))
-    )
+    run = jax.jit(lambda x: (f(x), jax.jacfwd(f)(x), jax.jacrev(f)(x), jax.hessian(f)(x)))
     smooth = list(1.5 * np.random.default_rng(2).standard_normal((5, N)))
     if name in ("psd", "nuclear", "simplex"):
-        smooth += [
-            np.array([2.0, 0, 0, 2]),
-            np.array([-1.0, 0, 0, -1]),
-        ]  # ties, but no kink
+        smooth += [np.array([2.0, 0, 0, 2]), np.array([-1.0, 0, 0, -1])]  # ties, but no kink
     for v in smooth:
         x = np.r_[v, PARAMETER]
         _, forward, reverse, second = run(x)
         moves = [(run(x + h), run(x - h)) for h in 1e-6 * np.eye(N + 1)]
-        difference = lambda i, moves=moves: np.stack(
-            [(a[i] - b[i]) / 2e-6 for a, b in moves], -1
-        )
+        difference = lambda i, moves=moves: np.stack([(a[i] - b[i]) / 2e-6 for a, b in moves], -1)
         close(forward, difference(0), 1e-6)
         close(reverse, forward, 1e-12)
         close(second, difference(1), 1e-5)
@@ -174,11 +168,7 @@ def test_parameters_follow_pytrees_and_slices():
     close(P.Box({"a": [0, -1], "b": 5}, 6)(v), np.array([3, -1, 5]))
     close(P.Ball(34**0.5 / 2)(v), np.array([1.5, -1.5, 2]))
     close(P.Simplex([1, 3], axis=1)(np.zeros((2, 2))), np.array([0.5, 0.5, 1.5, 1.5]))
-    for unbounded in (
-        P.Ball(np.inf),
-        P.Ball(np.inf, norm=1),
-        P.HalfSpace([1, 1, 1], np.inf),
-    ):
+    for unbounded in (P.Ball(np.inf), P.Ball(np.inf, norm=1), P.HalfSpace([1, 1, 1], np.inf)):
         close(unbounded(v), v)
     close(P.Ball(0, norm=1)(v), np.zeros(3))
 

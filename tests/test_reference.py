@@ -13,9 +13,7 @@ import flexjax as fx
 from .helpers import close, flat, linear
 
 CASES = json.loads((Path(__file__).parent / "data" / "iterates.json").read_text())
-RUNS = [
-    pytest.param(c, run, id=f"{c['name']}-{run}") for c in CASES for run in c["runs"]
-]
+RUNS = [pytest.param(c, run, id=f"{c['name']}-{run}") for c in CASES for run in c["runs"]]
 DIRECTIONS = {
     "AA-I": fx.Anderson(memory=3, kind=1),
     "AA-II": fx.Anderson(memory=3),
@@ -25,9 +23,7 @@ DIRECTIONS = {
 
 def make_solver(name):
     method, _, direction = name.partition("/")
-    solver = getattr(
-        fx, {"aGRAAL": "AdaptiveGRAAL"}.get(method, method.replace("-", ""))
-    )
+    solver = getattr(fx, {"aGRAAL": "AdaptiveGRAAL"}.get(method, method.replace("-", "")))
     return solver(DIRECTIONS[direction]) if direction else solver()
 
 
@@ -55,11 +51,7 @@ def test_there_are_29_runs():
 
 @pytest.mark.parametrize(("case", "name"), RUNS)
 def test_iterates_and_tau(case, name):
-    (problem, z0), solver, run = (
-        make_problem(case),
-        make_solver(name),
-        case["runs"][name],
-    )
+    (problem, z0), solver, run = (make_problem(case), make_solver(name), case["runs"][name])
     state = solver.init(problem, z0)
     for expected in run["z"]:
         state = solver.step(problem, state)

@@ -9,14 +9,7 @@ import pytest
 
 import flexjax as fx
 
-from .helpers import (
-    OLIGOPOLY,
-    both_dtypes,
-    close,
-    monotone_matrix,
-    oligopoly_field,
-    quiet_solve,
-)
+from .helpers import OLIGOPOLY, both_dtypes, close, monotone_matrix, oligopoly_field, quiet_solve
 
 RNG = np.random.default_rng(0)
 M, Q = monotone_matrix(RNG, 6, strength=0.5), 2 * RNG.standard_normal(6)
@@ -46,20 +39,13 @@ def test_counts_history_and_certificate_are_true(name):
     solver = (WITH_PROX | FREE)[name]
     solution = fx.solve(problem, np.ones(6), solver, max_steps=2000, history=True)
     jax.effects_barrier()
-    assert (solution.f_evals, solution.prox_evals) == (
-        len(seen["F"]),
-        len(seen["prox"]),
-    )
+    assert (solution.f_evals, solution.prox_evals) == (len(seen["F"]), len(seen["prox"]))
 
     z, end, history = np.asarray(solution.value), int(solution.steps), solution.history
     field = M @ z + Q + 0.1 * z**3
-    tangent = (
-        np.where(z > 0, field, np.minimum(field, 0)) if name in WITH_PROX else field
-    )
+    tangent = np.where(z > 0, field, np.minimum(field, 0)) if name in WITH_PROX else field
     assert np.linalg.norm(tangent) <= solution.residual + 1e-14 < 1e-8
-    assert np.all(np.isfinite(history.residual[:end])) and np.all(
-        np.isnan(history.tau[end:])
-    )
+    assert np.all(np.isfinite(history.residual[:end])) and np.all(np.isnan(history.tau[end:]))
     close(history.residual[end - 1], solution.residual, 1e-14)
     assert int(history.f_evals[end - 1]) == solution.f_evals
 
@@ -73,9 +59,7 @@ def test_nothing_is_evaluated_twice(method):
         return (M - 0.5 * np.eye(6)) @ z + Q
 
     problem = fx.Problem(F, lipschitz=np.linalg.norm(M, 2))
-    solution = quiet_solve(
-        problem, np.ones(6), method(fx.Anderson(2, 1)), atol=0, max_steps=30
-    )
+    solution = quiet_solve(problem, np.ones(6), method(fx.Anderson(2, 1)), atol=0, max_steps=30)
     jax.effects_barrier()
     assert len(set(seen)) == len(seen) == solution.f_evals
 
@@ -94,9 +78,7 @@ def test_builders_in_closed_form():
         lambda z, b: jnp.sum((z - b) ** 2) / 2, fx.prox.L1(1), args=([3.0, -0.5],)
     )
     close(fx.solve(lasso, [0, 0]).value, np.array([2, 0]))
-    saddle = fx.problems.minimax(
-        lambda x, y: (x - 1) * (y - 2) + x * x, None, fx.prox.Box(-1, 5)
-    )
+    saddle = fx.problems.minimax(lambda x, y: (x - 1) * (y - 2) + x * x, None, fx.prox.Box(-1, 5))
     close(fx.solve(saddle, (0, 0)).value, np.array([1, 0]))
     free = fx.problems.minimax(lambda x, y: (x - 1) * (y - 2) + x * x)
     close(fx.solve(free, (0, 0), fx.FLEX(fx.JSymmetric())).value, np.array([1, 0]))
@@ -120,33 +102,21 @@ def test_a_step_that_rounds_away_is_no_success():
 
 
 def test_failure_is_loud(capfd):
-    fail = lambda q, **options: fx.solve(
-        fx.problems.affine(M, q), None, fx.EG(), **options
-    )
+    fail = lambda q, **options: fx.solve(fx.problems.affine(M, q), None, fx.EG(), **options)
     with pytest.warns(fx.ConvergenceWarning, match="max_steps"):
         fail(Q, max_steps=2)
     with pytest.raises(RuntimeError, match="max_steps"):
         fail(Q, max_steps=2, throw=True)
     with pytest.raises(RuntimeError, match="max_steps"):
-        jax.block_until_ready(
-            jax.jit(lambda q: fail(q, max_steps=2, throw=True).value)(Q)
-        )
+        jax.block_until_ready(jax.jit(lambda q: fail(q, max_steps=2, throw=True).value)(Q))
     batch = jax.vmap(lambda q: fail(q, max_steps=2))(np.stack([Q, 0 * Q, np.nan * Q]))
-    assert batch.status.tolist() == [
-        fx.Status.MAX_STEPS,
-        fx.Status.SUCCESS,
-        fx.Status.NONFINITE,
-    ]
+    assert batch.status.tolist() == [fx.Status.MAX_STEPS, fx.Status.SUCCESS, fx.Status.NONFINITE]
     assert "NONFINITE (1 of 3)" in batch.message
 
 
 def test_the_trace_is_pure_and_precise():
     def lowered():
-        return (
-            jax.jit(lambda M: fx.solve(fx.problems.affine(M, Q)).value)
-            .lower(M)
-            .as_text()
-        )
+        return jax.jit(lambda M: fx.solve(fx.problems.affine(M, Q)).value).lower(M).as_text()
 
     text = lowered()
     products = [line for line in text.splitlines() if "dot_general" in line]

@@ -29,9 +29,7 @@ def planted(seed, prox, strength=0.0):
     M, v = monotone_matrix(rng, N, strength), rng.standard_normal(N)
     solution = v if prox is None else np.asarray(prox(v, 1.0))
     q = -np.asarray(curved(solution, M, 0.0)) - (v - solution)
-    problem = fx.Problem(
-        curved, prox, args=(M, q), lipschitz=np.linalg.norm(M, 2) + 0.5
-    )
+    problem = fx.Problem(curved, prox, args=(M, q), lipschitz=np.linalg.norm(M, 2) + 0.5)
     return problem, solution, 2 * rng.standard_normal(N)
 
 
@@ -82,14 +80,10 @@ class Hostile(fx.AbstractDirection):
 
 @pytest.mark.parametrize("method", [fx.FLEX, fx.IFLEX, fx.ProxFLEX])
 def test_a_hostile_direction_never_raises_v(method):
-    problem, star, z0 = planted(
-        0, PROXES["box"] if method is fx.ProxFLEX else None, 0.2
-    )
+    problem, star, z0 = planted(0, PROXES["box"] if method is fx.ProxFLEX else None, 0.2)
     start = fx.measures.lyapunov(problem, z0, 0.9 / problem.lipschitz)
     for size in (0.1, 1.0, 1e30, 1e300, np.inf, np.nan):
-        solution = fx.solve(
-            problem, z0, method(Hostile(size)), max_steps=999, history=True
-        )
+        solution = fx.solve(problem, z0, method(Hostile(size)), max_steps=999, history=True)
         V = np.r_[start, solution.history.lyapunov[: solution.steps]]
         assert np.all(np.diff(V) <= 0)
         close(solution.value, star, 1e-6)
@@ -103,9 +97,7 @@ def test_linear_rate(method):
         L, *_, mu = np.linalg.svd(M, compute_uv=False)
         problem = fx.Problem(linear, args=(M, rng.standard_normal(N)), lipschitz=L)
         solver = method(Hostile(0.3))
-        V = quiet_solve(
-            problem, np.zeros(N), solver, max_steps=40, history=True
-        ).history.lyapunov
+        V = quiet_solve(problem, np.zeros(N), solver, max_steps=40, history=True).history.lyapunov
         q = 1 - 0.1 * (0.9 * mu / L) ** 2 * (1 - 0.9**2)
         assert np.all(V[1:] <= (q if method is fx.IFLEX else max(0.99**2, q)) * V[:-1])
 
@@ -136,9 +128,7 @@ def test_known_strong_monotonicity_makes_v_fall_linearly():
 def test_superlinear_ending(solver, name):
     for seed in range(3):
         problem, star, z0 = planted(seed, PROXES[name], strength=0.1)
-        solution = fx.solve(
-            problem, z0, solver, atol=1e-12, max_steps=200, history=True
-        )
+        solution = fx.solve(problem, z0, solver, atol=1e-12, max_steps=200, history=True)
         history, end = solution.history, int(solution.steps)
         assert np.all(history.tau[end - 3 : end] == 1)
         # The residual falls faster at the end than at the start.

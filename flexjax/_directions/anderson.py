@@ -22,7 +22,7 @@ class _Secants(NamedTuple):
     left: Float[Array, "m n"]  # y for type II; s/‖s‖ for type I
     Y: Float[Array, "m n"] | None  # kept apart for type I only
     gram: Float[Array, "m m"]  # left Yᵀ
-    count: Int[Array, ""]  # pairs seen; rows from here on are unused
+    seen: Int[Array, ""]  # pairs so far; rows from here on are unused
 
 
 class Anderson(AbstractDirection):
@@ -53,12 +53,12 @@ class Anderson(AbstractDirection):
         return _Secants(rows, rows, Y, jnp.zeros((m, m), dtype), jnp.int32(0))
 
     def restart(self, problem: FlatProblem, point: Point, memory: _Secants) -> _Secants:
-        return memory._replace(count=jnp.int32(0))
+        return memory._replace(seen=jnp.int32(0))
 
     def propose(
         self, problem: FlatProblem, point: Point, memory: _Secants
     ) -> tuple[Vector, _Secants]:
-        used = jnp.arange(len(memory.gram), dtype=jnp.int32) < memory.count
+        used = jnp.arange(len(memory.gram), dtype=jnp.int32) < memory.seen
         # The rows have unit length, so this ridge follows the scale of the data.
         ridge = 8 * eps(point.z) * jnp.eye(len(used), dtype=point.z.dtype)
         system = jnp.where(used[:, None] & used[None, :], memory.gram, 0) + ridge
@@ -71,7 +71,7 @@ class Anderson(AbstractDirection):
         s, y = new.z - old.z, new.r - old.r
         scale = divide(1, norm(y))
         s, y = scale * s, scale * y
-        slot = lax.rem(memory.count, jnp.int32(len(memory.gram)))
+        slot = lax.rem(memory.seen, jnp.int32(len(memory.gram)))
         put = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, slot, 0)
         if memory.Y is None:
             left, Y = put(memory.left, y), None
@@ -83,4 +83,4 @@ class Anderson(AbstractDirection):
         is_new = jnp.arange(len(row), dtype=jnp.int32) == slot
         gram = jnp.where(is_new[None, :], column[:, None], memory.gram)
         gram = jnp.where(is_new[:, None], row[None, :], gram)
-        return _Secants(put(memory.mixed, s - y), left, Y, gram, memory.count + 1)
+        return _Secants(put(memory.mixed, s - y), left, Y, gram, memory.seen + 1)

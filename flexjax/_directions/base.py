@@ -31,9 +31,7 @@ class AbstractDirection(eqx.Module):
         return self.init(problem, point)
 
     @abc.abstractmethod
-    def propose(
-        self, problem: FlatProblem, point: Point, memory: Any
-    ) -> tuple[Vector, PyTree]:
+    def propose(self, problem: FlatProblem, point: Point, memory: Any) -> tuple[Vector, PyTree]:
         """Return d and the memory. A d that holds a NaN means "no proposal"."""
 
     def update(self, memory: Any, old: Point, new: Point, tau: Scalar) -> PyTree:

@@ -15,7 +15,7 @@ from .base import AbstractDirection, require_direction
 class _Budget(NamedTuple):
     inner: PyTree
     length: Scalar  # of the start and its first step
-    count: Scalar
+    k: Scalar
 
 
 class Bounded(AbstractDirection):
@@ -39,22 +39,18 @@ class Bounded(AbstractDirection):
 
     def init(self, problem: FlatProblem, point: Point) -> _Budget:
         length = norm(point.z) + norm(point.r)
-        return _Budget(
-            self.direction.init(problem, point), length, jnp.ones_like(length)
-        )
+        return _Budget(self.direction.init(problem, point), length, jnp.ones_like(length))
 
     def restart(self, problem: FlatProblem, point: Point, memory: _Budget) -> _Budget:
-        return memory._replace(
-            inner=self.direction.restart(problem, point, memory.inner)
-        )
+        return memory._replace(inner=self.direction.restart(problem, point, memory.inner))
 
     def propose(
         self, problem: FlatProblem, point: Point, memory: _Budget
     ) -> tuple[Vector, _Budget]:
         d, inner = self.direction.propose(problem, point, memory.inner)
-        bound, size = self.radius * memory.length * memory.count**-1.1, norm(d)
+        bound, size = self.radius * memory.length * memory.k**-1.1, norm(d)
         shrink = divide(bound, jnp.where(size > bound, size, 0), 1.0)
-        return shrink * d, _Budget(inner, memory.length, memory.count + 1)
+        return shrink * d, _Budget(inner, memory.length, memory.k + 1)
 
     def update(self, memory: _Budget, old: Point, new: Point, tau: Scalar) -> _Budget:
         return memory._replace(inner=self.direction.update(memory.inner, old, new, tau))

@@ -20,9 +20,7 @@ class Broyden(AbstractDirection):
         require_dense_fits(self, point)
         return jnp.eye(point.z.size, dtype=point.z.dtype)
 
-    def propose(
-        self, problem: FlatProblem, point: Point, memory: Matrix
-    ) -> tuple[Vector, Matrix]:
+    def propose(self, problem: FlatProblem, point: Point, memory: Matrix) -> tuple[Vector, Matrix]:
         return -memory @ point.r, memory
 
     def update(self, memory: Matrix, old: Point, new: Point, tau: Scalar) -> Matrix:

@@ -45,23 +45,19 @@ class Halpern(AbstractDirection):
         zero, size = jnp.zeros_like(point.step_size), norm(point.r)
         return _Cycle(point.z, point.z, zero, zero, size, size)
 
-    def propose(
-        self, problem: FlatProblem, point: Point, memory: _Cycle
-    ) -> tuple[Vector, _Cycle]:
+    def propose(self, problem: FlatProblem, point: Point, memory: _Cycle) -> tuple[Vector, _Cycle]:
         step = point.step_size
 
         def extragradient(y: Vector) -> Vector:
             y_bar = problem.prox(y - step * problem.F(y), step)
             return problem.prox(y - step * problem.F(y_bar), step)
 
-        def advance(
-            carry: tuple[Vector, Vector, Vector], age: Scalar
-        ) -> tuple[tuple, None]:
+        def advance(carry: tuple[Vector, Vector, Vector], age: Scalar) -> tuple[tuple, None]:
             w = extragradient(carry[0])
             return (w + (memory.anchor - w) / (age + 1), carry[0], w), None
 
         ages = memory.age + jnp.arange(1, self.steps + 1, dtype=step.dtype)
-        (y, before, w), _ = lax.scan(advance, (memory.y,) * 3, ages)
+        (y, before, w), _ = lax.scan(advance, (memory.y, memory.y, memory.y), ages)
         size, age, total = norm(before - w), ages[-1], memory.total + self.steps
         restart = (
             (size <= _SUFFICIENT * memory.at_restart)

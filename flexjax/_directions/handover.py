@@ -47,16 +47,12 @@ class Handover(AbstractDirection):
 
     def init(self, problem: FlatProblem, point: Point) -> _Stages:
         first, then = self.first.init(problem, point), self.then.init(problem, point)
-        return _Stages(
-            first, then, jnp.array(False), jnp.int32(self.window), point._merit
-        )
+        return _Stages(first, then, jnp.array(False), jnp.int32(self.window), point._merit)
 
     def restart(self, problem: FlatProblem, point: Point, memory: _Stages) -> _Stages:
         first = self.first.restart(problem, point, memory.first)
         then = self.then.restart(problem, point, memory.then)
-        return _Stages(
-            first, then, memory.handed_over, jnp.int32(self.window), point._merit
-        )
+        return _Stages(first, then, memory.handed_over, jnp.int32(self.window), point._merit)
 
     def propose(
         self, problem: FlatProblem, point: Point, memory: _Stages

@@ -29,9 +29,7 @@ class JSymmetric(AbstractDirection):
         if not isinstance(z, tuple | list) or len(z) != 2:
             raise ValueError("`JSymmetric` needs z to be a pair: pass `z0=(x0, y0)`.")
         if not problem._is_free:
-            raise ValueError(
-                "`JSymmetric` takes no `prox`. Use `Anderson` or `Newton`."
-            )
+            raise ValueError("`JSymmetric` takes no `prox`. Use `Anderson` or `Newton`.")
         require_dense_fits(self, point)
         n, dtype = point.z.size, point.z.dtype
         J = jnp.where(jnp.arange(n) < Layout.of(z[0], dtype).size, 1, -1).astype(dtype)
@@ -42,9 +40,7 @@ class JSymmetric(AbstractDirection):
     ) -> tuple[Vector, _Estimate]:
         return -(memory.H @ point.F), memory
 
-    def update(
-        self, memory: _Estimate, old: Point, new: Point, tau: Scalar
-    ) -> _Estimate:
+    def update(self, memory: _Estimate, old: Point, new: Point, tau: Scalar) -> _Estimate:
         B, H, J = memory
         scale = divide(1, norm(new.z - old.z))
         s = scale * (new.z - old.z)

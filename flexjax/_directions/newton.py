@@ -17,12 +17,7 @@ from jaxtyping import Array, Int
 from .._arrays import Scalar, Vector, all_finite, divide, eps, norm, norms
 from .._dense import solve_general
 from .._flat import FlatProblem
-from .._linearise import (
-    has_forward_derivative,
-    linearise,
-    residual_jacobian,
-    value_and_jacobian,
-)
+from .._linearise import has_forward_derivative, linearise, residual_jacobian, value_and_jacobian
 from .._point import Point
 from .base import AbstractDirection, require_dense_fits
 
@@ -60,19 +55,13 @@ class Newton(AbstractDirection):
             )
         # With this μ the first step is at most a few times as long as z.
         size = norm(point.r)
-        mu = (
-            0.3
-            * divide(size, jnp.maximum(norm(point.z_bar), size), 1.0)
-            / point.step_size
-        )
+        mu = 0.3 * divide(size, jnp.maximum(norm(point.z_bar), size), 1.0) / point.step_size
         return _Path(point.z, point.z, mu, mu, jnp.int32(0))
 
     def restart(self, problem: FlatProblem, point: Point, memory: _Path) -> _Path:
         return memory  # the subproblems do not depend on γ
 
-    def propose(
-        self, problem: FlatProblem, point: Point, memory: _Path
-    ) -> tuple[Vector, _Path]:
+    def propose(self, problem: FlatProblem, point: Point, memory: _Path) -> tuple[Vector, _Path]:
         y, anchor, mu, solved_mu, attempts = memory
         gamma = point.step_size
         stretch = jnp.minimum(10 * gamma * mu, 1) ** -_LOOKAHEAD
@@ -115,12 +104,7 @@ class Newton(AbstractDirection):
 
 
 def _best_fraction(
-    problem: FlatProblem,
-    y: Vector,
-    move: Vector,
-    push: Vector,
-    change: Vector,
-    step: Scalar,
+    problem: FlatProblem, y: Vector, move: Vector, push: Vector, change: Vector, step: Scalar
 ) -> Scalar:
     """The fraction of `move` with the least residual. F is linearised, so it costs no F."""
 

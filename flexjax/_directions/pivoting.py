@@ -37,18 +37,13 @@ class Pivoting(AbstractDirection):
     def restart(self, problem: FlatProblem, point: Point, memory: Flag) -> Flag:
         return memory
 
-    def propose(
-        self, problem: FlatProblem, point: Point, memory: Flag
-    ) -> tuple[Vector, Flag]:
+    def propose(self, problem: FlatProblem, point: Point, memory: Flag) -> tuple[Vector, Flag]:
         game, simplices = problem._operator, problem._simplices(Simplex)
         assert isinstance(game, Bilinear) and simplices is not None
         x_total, y_total = (jnp.asarray(simplex.total) for simplex in simplices)
 
         def jump() -> Vector:
-            a, b = (
-                jnp.reshape(game.a / y_total, (-1, 1)),
-                jnp.reshape(game.b / x_total, (1, -1)),
-            )
+            a, b = (jnp.reshape(game.a / y_total, (-1, 1)), jnp.reshape(game.b / x_total, (1, -1)))
             x, y = _equilibrium(dense(game.A) + a + b)
             return jnp.concatenate([x_total * x, y_total * y]) - point.z
 
@@ -75,18 +70,12 @@ def _equilibrium(A: Matrix) -> tuple[Vector, Vector]:
     labels = jnp.arange(m + n, dtype=jnp.int32)
     budget = jnp.int32(_PIVOTS_PER_ACTION * (m + n))
     start = _Tableau(
-        table,
-        labels[m:],
-        labels[:m],
-        jnp.argmin(jnp.max(A, axis=1)).astype(jnp.int32),
-        budget,
+        table, labels[m:], labels[:m], jnp.argmin(jnp.max(A, axis=1)).astype(jnp.int32), budget
     )
     end = lax.while_loop(lambda tableau: tableau.pivots_left > 0, _pivot, start)
 
     def strategy(actions: Array, holders: Array, amounts: Vector) -> Vector:
-        weights = jnp.sum(
-            jnp.where(actions[:, None] == holders[None], amounts[None], 0), axis=1
-        )
+        weights = jnp.sum(jnp.where(actions[:, None] == holders[None], amounts[None], 0), axis=1)
         return weights / jnp.sum(weights)
 
     x = strategy(labels[:m], end.basic, end.table[:n, m])
@@ -101,14 +90,11 @@ def _pivot(tableau: _Tableau) -> _Tableau:
     ratios = (jnp.maximum(table[:-1, -1], 0) + tiny) / column[:-1]
     i = lax.argmin(jnp.where(column[:-1] > tiny, ratios, jnp.inf), 0, jnp.int32)
     in_row, in_column = (
-        jnp.arange(size, dtype=jnp.int32) == k
-        for size, k in zip(table.shape, (i, j), strict=True)
+        jnp.arange(size, dtype=jnp.int32) == k for size, k in zip(table.shape, (i, j), strict=True)
     )
     row = jnp.where(in_column, 1, table[i])[None] / column[i]
     table = jnp.where(
-        in_row[:, None],
-        row,
-        jnp.where(in_column[None], 0, table) - column[:, None] * row,
+        in_row[:, None], row, jnp.where(in_column[None], 0, table) - column[:, None] * row
     )
     basic, nonbasic = (
         jnp.where(in_row[:-1], nonbasic[j], basic),
@@ -119,6 +105,4 @@ def _pivot(tableau: _Tableau) -> _Tableau:
     steepness = costs * costs / (1 + jnp.sum(table * table, axis=0)[:-1])
     improves = costs < -tiny
     j = lax.argmax(jnp.where(improves, steepness, -1), 0, jnp.int32)
-    return _Tableau(
-        table, basic, nonbasic, j, jnp.where(improves[j], pivots_left - 1, 0)
-    )
+    return _Tableau(table, basic, nonbasic, j, jnp.where(improves[j], pivots_left - 1, 0))

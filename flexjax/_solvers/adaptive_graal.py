@@ -34,32 +34,19 @@ class AdaptiveGRAAL(AbstractForwardMethod):
 
     _longest_step: ClassVar[float] = float("inf")
 
-    def _first_step(
-        self, problem: FlatProblem, z: Vector, F: Vector
-    ) -> tuple[StepSize, Evals]:
-        first = jnp.asarray(
-            _FIRST_STEP if self.step_size is None else self.step_size, z.dtype
-        )
+    def _first_step(self, problem: FlatProblem, z: Vector, F: Vector) -> tuple[StepSize, Evals]:
+        first = jnp.asarray(_FIRST_STEP if self.step_size is None else self.step_size, z.dtype)
         return StepSize(first, jnp.zeros_like(first)), evals(problem, 0, 0)
 
     def _fresh_memory(self, z: Vector) -> _Memory:
         return _Memory(z, jnp.asarray(_PHI, z.dtype), jnp.zeros((), z.dtype))
 
     def _advance(self, problem: FlatProblem, state: ForwardState) -> Advance:
-        z, step, (average, theta, _) = (
-            state.position,
-            state.step_size.value,
-            state.memory,
-        )
+        z, step, (average, theta, _) = (state.position, state.step_size.value, state.memory)
         average = ((_PHI - 1) * z + average) / _PHI
         found, cost = forward_backward(problem, average, state.F, step)
-        moved, changed = (
-            square_norm(found.value - z),
-            square_norm(step * (found.F - state.F)),
-        )
-        growth = jnp.minimum(
-            _GROWTH, divide(_PHI * theta * moved, 4 * changed, _GROWTH)
-        )
+        moved, changed = (square_norm(found.value - z), square_norm(step * (found.F - state.F)))
+        growth = jnp.minimum(_GROWTH, divide(_PHI * theta * moved, 4 * changed, _GROWTH))
         # Near a solution this quotient is 0/0, and its derivative is noise.
         next_step = lax.stop_gradient(jnp.minimum(growth * step, _LONGEST_STEP))
         memory = _Memory(average, _PHI * next_step / step, next_step)

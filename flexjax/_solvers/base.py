@@ -101,9 +101,7 @@ class AbstractSolver(eqx.Module, Generic[S]):
         """Like `_check_parameters`, but also against the problem."""
         name = type(self).__name__
         if not (self._takes_prox or problem._is_free):
-            raise ValueError(
-                f"`{name}` takes no `prox`. Use `ProxFLEX` or the default solver."
-            )
+            raise ValueError(f"`{name}` takes no `prox`. Use `ProxFLEX` or the default solver.")
         valid = self._check_parameters()
         if problem._lipschitz is None:
             return valid
@@ -115,9 +113,7 @@ class AbstractSolver(eqx.Module, Generic[S]):
             "Shorten it, or leave it out."
         )
         short = lambda step, L: step * L < self._longest_step
-        return valid & require(
-            short, self.step_size, problem._lipschitz, message=message
-        )
+        return valid & require(short, self.step_size, problem._lipschitz, message=message)
 
     def _start(self, problem: FlatProblem, z: Vector) -> tuple[Vector, StepSize, Evals]:
         """F at the start, the first step size, and what both cost."""
@@ -125,9 +121,7 @@ class AbstractSolver(eqx.Module, Generic[S]):
         step_size, cost = self._first_step(problem, z, F)
         return F, step_size, cost + evals(problem, 1, 0)
 
-    def _first_step(
-        self, problem: FlatProblem, z: Vector, F: Vector
-    ) -> tuple[StepSize, Evals]:
+    def _first_step(self, problem: FlatProblem, z: Vector, F: Vector) -> tuple[StepSize, Evals]:
         return initial_step_size(problem, z, F, self.step_size, self._default_step)
 
 

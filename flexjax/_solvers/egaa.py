@@ -31,9 +31,5 @@ class EGAA(AbstractPointMethod):
         weight = divide(jnp.vdot(v, v - u), square_norm(v - u))
         short = norm(v) < jnp.minimum(norm(u), _RADIUS * count**-_DECAY)
         mix = short & (jnp.abs(weight) <= _LARGEST_WEIGHT)
-        point, cost = self._visit_if_trusted(
-            problem, state, w - jnp.where(mix, weight, 0) * v
-        )
-        return Move(
-            point, state.tau, jnp.where(mix, count + 1, count), ratio_at(point), cost
-        )
+        point, cost = self._visit_if_trusted(problem, state, w - jnp.where(mix, weight, 0) * v)
+        return Move(point, state.tau, jnp.where(mix, count + 1, count), ratio_at(point), cost)

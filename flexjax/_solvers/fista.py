@@ -48,9 +48,7 @@ class FISTA(AbstractForwardMethod):
             step = state.step_size.value
             xi = (z - step * state.F - state.found.value) / step
             state = dataclasses.replace(state, memory=state.memory._replace(xi=xi))
-        return _State(
-            **{f.name: getattr(state, f.name) for f in dataclasses.fields(state)}
-        )
+        return _State(**{f.name: getattr(state, f.name) for f in dataclasses.fields(state)})
 
     def _advance(self, problem: FlatProblem, state: ForwardState) -> Advance:
         (y, t, _), step = state.memory, state.step_size.value
@@ -63,6 +61,4 @@ class FISTA(AbstractForwardMethod):
         next_y = x + (t - 1) / next_t * (x - state.position)
         F = problem.F(next_y)
         ratio = slope_ratio(y, F, next_y - y, F - state.F, step)
-        return Advance(
-            x, F, found, _Momentum(next_y, next_t, xi), ratio, evals(problem, 1, 1)
-        )
+        return Advance(x, F, found, _Momentum(next_y, next_t, xi), ratio, evals(problem, 1, 1))

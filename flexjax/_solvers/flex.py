@@ -34,9 +34,7 @@ class AbstractFLEX(AbstractPointMethod):
                 message = f"`{name}` must lie strictly between 0 and 1."
                 valid &= require(lambda x: (x > 0) & (x < 1), value, message=message)
         if rule.strong_monotonicity is not None:
-            valid &= require_nonnegative(
-                rule.strong_monotonicity, "strong_monotonicity"
-            )
+            valid &= require_nonnegative(rule.strong_monotonicity, "strong_monotonicity")
         return valid
 
     def _fresh_memory(self, problem: FlatProblem, point: Point) -> PyTree:
@@ -50,29 +48,18 @@ class AbstractFLEX(AbstractPointMethod):
 
     def _move(self, problem: FlatProblem, state: PointState) -> Move:
         d, memory = self._propose(problem, state)
-        found = line_search(
-            problem, state.point, d, self._rule(), state.step_size, self._visit
-        )
+        found = line_search(problem, state.point, d, self._rule(), state.step_size, self._visit)
         cost = found.cost + evals(problem, *self.direction.evaluations(problem, memory))
         return Move(found.point, found.tau, memory, found.ratio, cost)
 
-    def _propose(
-        self, problem: FlatProblem, state: PointState
-    ) -> tuple[Vector, PyTree]:
-        propose, args = (
-            type(self.direction).propose,
-            (problem, state.point, state.memory),
-        )
+    def _propose(self, problem: FlatProblem, state: PointState) -> tuple[Vector, PyTree]:
+        propose, args = (type(self.direction).propose, (problem, state.point, state.memory))
         if problem._unrolled:
             result = shielded(propose, self.direction, *args)
         else:
             result = self.direction.propose(*args)
         shape = state.point.z.shape
-        if (
-            not isinstance(result, tuple)
-            or len(result) != 2
-            or jnp.shape(result[0]) != shape
-        ):
+        if not isinstance(result, tuple) or len(result) != 2 or jnp.shape(result[0]) != shape:
             raise ValueError(
                 f"`{type(self.direction).__name__}.propose` must return `(d, memory)`, "
                 f"with d a flat vector of shape {shape}."
@@ -155,6 +142,4 @@ class ProxFLEX(AbstractFLEX):
     strong_monotonicity: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
     def _rule(self) -> Rule:
-        return Rule(
-            self.rho, self.sigma, self.beta, self.backtracks, self.strong_monotonicity
-        )
+        return Rule(self.rho, self.sigma, self.beta, self.backtracks, self.strong_monotonicity)

@@ -54,9 +54,7 @@ class AbstractForwardMethod(AbstractSolver[ForwardState]):
         else:
             found, more = forward_backward(problem, z, F, step_size.value)
             cost += more
-        return ForwardState(
-            problem._layout, step_size, cost, z, F, found, self._fresh_memory(z)
-        )
+        return ForwardState(problem._layout, step_size, cost, z, F, found, self._fresh_memory(z))
 
     def _step(self, problem: FlatProblem, state: ForwardState) -> ForwardState:
         new = self._advance(problem, state)

@@ -59,9 +59,7 @@ def line_search(
         eg, cost = extragradient(problem, point)
         decrease = (1 - step_size.bound**2) * eg.gap
         if rule.strong_monotonicity is not None:
-            decrease += (
-                2 * step * rule.strong_monotonicity * square_norm(eg.w - point.z)
-            )
+            decrease += 2 * step * rule.strong_monotonicity * square_norm(eg.w - point.z)
         bound = V - rule.sigma * decrease
 
         def descend(power: int, spent: Evals) -> Found:
@@ -71,9 +69,7 @@ def line_search(
             tau = rule.beta**power
             z = (1 - tau) * eg.w + tau * (point.z + d)
             passed, found = attempt(z, tau, bound, usable, spent)
-            return lax.cond(
-                passed, lambda: found, lambda: descend(power + 1, found.cost)
-            )
+            return lax.cond(passed, lambda: found, lambda: descend(power + 1, found.cost))
 
         go = lambda: descend(0 if rule.rho is None else 1, spent + cost)
         if not step_size.adapts:

@@ -51,9 +51,7 @@ class AbstractPointMethod(AbstractSolver[PointState]):
         """The point at z, given F there, and what it cost."""
         return evaluate(problem, z, F, step), evals(problem, 1, 2)
 
-    def _visit(
-        self, problem: FlatProblem, z: Vector, step: Scalar
-    ) -> tuple[Point, Evals]:
+    def _visit(self, problem: FlatProblem, z: Vector, step: Scalar) -> tuple[Point, Evals]:
         point, cost = self._complete(problem, z, problem.F(z), step)
         return point, cost + evals(problem, 1, 0)
 
@@ -85,14 +83,10 @@ class AbstractPointMethod(AbstractSolver[PointState]):
         if step_size.adapts:
             changed, kept = step_size.value != old.step_size, point
             retune = lambda: self._complete(problem, kept.z, kept.F, step_size.value)
-            point, more = lax.cond(
-                changed, retune, lambda: (kept, evals(problem, 0, 0))
-            )
+            point, more = lax.cond(changed, retune, lambda: (kept, evals(problem, 0, 0)))
             memory = select(changed, self._restart(problem, point, memory), memory)
             cost += more
-        return PointState(
-            state.layout, step_size, state.evals + cost, point, move.tau, memory
-        )
+        return PointState(state.layout, step_size, state.evals + cost, point, move.tau, memory)
 
     def _visit_if_trusted(
         self, problem: FlatProblem, state: PointState, z: Vector

@@ -49,18 +49,14 @@ class StepSize(eqx.Module):
         grow = ended & (peak < _SLACK_RATIO) & (increases > 0)
         shorter = jnp.clip(_TARGET_RATIO / jnp.maximum(ratio, _TARGET_RATIO), 0.01, 0.7)
         longer = 0.5 / jnp.maximum(peak, 0.005)
-        factor = jnp.where(
-            unsafe | grow, _on_grid(jnp.where(unsafe, shorter, longer)), 1
-        )
+        factor = jnp.where(unsafe | grow, _on_grid(jnp.where(unsafe, shorter, longer)), 1)
         # An increase that had to be taken back makes the next one wait longer.
         regret = unsafe & (increases < _INCREASES)
         window = jnp.where(regret, jnp.minimum(2 * window, 2**20), window)
         fresh = unsafe | ended
         left = jnp.where(fresh, window, left - 1)
         counters = jnp.stack([left, window, increases - grow.astype(jnp.int32)])
-        return StepSize(
-            self.value * factor, self.bound, jnp.where(fresh, 0, peak), counters
-        )
+        return StepSize(self.value * factor, self.bound, jnp.where(fresh, 0, peak), counters)
 
 
 def _on_grid(x: Scalar) -> Scalar:
@@ -102,7 +98,8 @@ def initial_step_size(
     slope = estimate_slope(*lax.stop_gradient((problem, z, F)))
     # If F looks constant, the first step is as long as z, or of length 1.
     size = jnp.max(jnp.abs(z))
-    flat = divide(jnp.where(size > 0, size, 1), jnp.max(jnp.abs(F)), 1.0)
+    size = jnp.where(size > 0, size, 1)
+    flat = divide(size, jnp.max(jnp.abs(F)), size)
     step = _on_grid(divide(_TARGET_RATIO, slope, flat))
     counters = jnp.array([4, 4, _INCREASES], jnp.int32)
     cost = evals(problem, _POWER_STEPS, 0)

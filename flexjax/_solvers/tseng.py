@@ -24,6 +24,4 @@ class Tseng(AbstractForwardMethod):
         found, cost = forward_backward(problem, z, F, step)
         new = found.value + step * (F - found.F)
         ratio = slope_ratio(z, F, z - found.value, F - found.F, step)
-        return Advance(
-            new, problem.F(new), found, None, ratio, cost + evals(problem, 1, 0)
-        )
+        return Advance(new, problem.F(new), found, None, ratio, cost + evals(problem, 1, 0))

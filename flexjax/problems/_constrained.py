@@ -50,7 +50,7 @@ def _evaluate(constraint: Callable[[PyTree], PyTree] | None, z: PyTree) -> PyTre
     if constraint is None:
         return None
     values = constraint(z)
-    if any(jnp.result_type(x) == bool for x in jax.tree.leaves(values)):
+    if any(jnp.result_type(x) == jnp.bool_ for x in jax.tree.leaves(values)):
         raise TypeError("A constraint must return numbers: for a ≤ b return `a - b`.")
     is_numbers = isinstance(values, list) and all(jnp.ndim(x) == 0 for x in values)
     return jnp.asarray(values) if is_numbers else values

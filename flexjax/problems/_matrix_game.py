@@ -11,9 +11,7 @@ from .._problem import Problem
 from ..prox._simplex import EntropicSimplex, Simplex
 
 
-def matrix_game(
-    A: Any, *, temperature: ArrayLike = 0, maximize: bool = False
-) -> Problem:
+def matrix_game(A: Any, *, temperature: ArrayLike = 0, maximize: bool = False) -> Problem:
     """The game min over x, max over y, of xᵀAy. The value is the mixed strategies (x, y).
 
     Args:
@@ -26,7 +24,7 @@ def matrix_game(
     A = real_array(A, "A", ndim=2)
     temperature = real_array(temperature, "temperature", ndim=0)
     require_nonnegative(temperature, "temperature")
-    exact = is_concrete(temperature) and float(temperature) == 0
+    exact = is_concrete(temperature) and np.asarray(temperature) == 0
     prox = Simplex() if exact else EntropicSimplex(temperature)
     start = tuple(np.full(size, 1 / size, A.dtype) for size in A.shape)
     return Problem(Bilinear(-A if maximize else A), (prox, prox), start=start)

@@ -11,10 +11,7 @@ from .._problem import Problem
 
 
 def nash(
-    losses: Sequence[Callable[..., Array]],
-    prox: PyTree = None,
-    *,
-    args: tuple[Any, ...] = (),
+    losses: Sequence[Callable[..., Array]], prox: PyTree = None, *, args: tuple[Any, ...] = ()
 ) -> Problem:
     """Each player minimises their own loss over their own strategy.
 

@@ -71,11 +71,7 @@ class SecondOrderCone(AbstractProx):
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         def project(v: Vector) -> Vector:
             t, size = v[0], norm(v[1:])
-            surface = (
-                (t + size)
-                / 2
-                * jnp.concatenate([jnp.ones(1, v.dtype), divide(v[1:], size)])
-            )
+            surface = (t + size) / 2 * jnp.concatenate([jnp.ones(1, v.dtype), divide(v[1:], size)])
             return jnp.where(size <= -t, 0, jnp.where(size <= t, v, surface))
 
         return along(project, v, self.axis)

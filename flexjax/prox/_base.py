@@ -34,9 +34,7 @@ class AbstractProx(eqx.Module):
 
 
 def total(tree: PyTree) -> Array:
-    return jnp.sum(
-        jnp.stack([jnp.sum(x) for x in jax.tree.leaves(tree) if is_unknown(x)])
-    )
+    return jnp.sum(jnp.stack([jnp.sum(x) for x in jax.tree.leaves(tree) if is_unknown(x)]))
 
 
 def parameter(value: Any, name: str) -> PyTree:
@@ -84,9 +82,7 @@ def as_one_vector(fn: Callable[[Array], Array], v: PyTree) -> PyTree:
     return layout.unflatten(fn(layout.flatten(v)))
 
 
-def along(
-    fn: Callable[..., Array], v: PyTree, axis: int | None, *numbers: Any
-) -> PyTree:
+def along(fn: Callable[..., Array], v: PyTree, axis: int | None, *numbers: Any) -> PyTree:
     """Apply `fn(vector, *numbers)` to all of `v`, or to each slice along `axis`.
 
     With an axis, each of `numbers` is shared or holds one entry per slice.
@@ -96,9 +92,7 @@ def along(
 
     def by_slice(x: Array) -> Array:
         if not -x.ndim <= axis < x.ndim:
-            raise ValueError(
-                f"`axis={axis}` does not fit an unknown of shape {x.shape}."
-            )
+            raise ValueError(f"`axis={axis}` does not fit an unknown of shape {x.shape}.")
         rows = jnp.moveaxis(x, axis, -1)
         batch = rows.shape[:-1]
         each = [jnp.broadcast_to(fitted(p, batch, x), batch).ravel() for p in numbers]

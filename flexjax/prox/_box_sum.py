@@ -69,12 +69,7 @@ class BoxSum(AbstractProx):
     axis: int | None = eqx.field(static=True)
 
     def __init__(
-        self,
-        lower: PyTree,
-        upper: PyTree,
-        total: ArrayLike = 1.0,
-        *,
-        axis: int | None = None,
+        self, lower: PyTree, upper: PyTree, total: ArrayLike = 1.0, *, axis: int | None = None
     ) -> None:
         self.lower, self.upper = parameter(lower, "lower"), parameter(upper, "upper")
         self.total, self.axis = parameter(total, "total"), axis
@@ -96,8 +91,7 @@ class BoxSum(AbstractProx):
         def reachable(total: Any, *bounds: Any) -> Any:
             count = len(jax.tree.leaves(self.lower))
             low, high = (
-                sum(x.sum() for x in part)
-                * (size if sum(x.size for x in part) == 1 else 1)
+                sum(x.sum() for x in part) * (size if sum(x.size for x in part) == 1 else 1)
                 for part in (bounds[:count], bounds[count:])
             )
             slack = 1e-6 * abs(total)  # sums such as ten times 0.1 are not exact
@@ -105,10 +99,7 @@ class BoxSum(AbstractProx):
 
         message = "The set is empty: `total` must lie between the sums of `lower` and `upper`."
         return require(
-            reachable,
-            self.total,
-            *jax.tree.leaves((self.lower, self.upper)),
-            message=message,
+            reachable, self.total, *jax.tree.leaves((self.lower, self.upper)), message=message
         )
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:

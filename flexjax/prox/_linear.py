@@ -16,13 +16,9 @@ from ._base import AbstractProx, along, nan_unless, parameter
 
 def matching(tree: PyTree, like: Vector, name: str) -> Vector:
     """A parameter with one entry for each of `like`, or one for all."""
-    vector = jnp.concatenate(
-        [jnp.asarray(x, like.dtype).ravel() for x in jax.tree.leaves(tree)]
-    )
+    vector = jnp.concatenate([jnp.asarray(x, like.dtype).ravel() for x in jax.tree.leaves(tree)])
     if vector.size not in (1, like.size):
-        raise ValueError(
-            f"`{name}` has {vector.size} entries, but the unknown has {like.size}."
-        )
+        raise ValueError(f"`{name}` has {vector.size} entries, but the unknown has {like.size}.")
     return jnp.broadcast_to(vector, like.shape)
 
 
@@ -31,30 +27,19 @@ class _AbstractPlane(AbstractProx):
     offset: Array
     axis: int | None = eqx.field(static=True)
 
-    def __init__(
-        self, normal: PyTree, offset: ArrayLike = 0.0, *, axis: int | None = None
-    ) -> None:
-        self.normal, self.offset = (
-            parameter(normal, "normal"),
-            parameter(offset, "offset"),
-        )
+    def __init__(self, normal: PyTree, offset: ArrayLike = 0.0, *, axis: int | None = None) -> None:
+        self.normal, self.offset = (parameter(normal, "normal"), parameter(offset, "offset"))
         self.axis = axis
         nonzero = lambda *leaves: sum((x != 0).sum() for x in leaves) > 0
-        require(
-            nonzero, *jax.tree.leaves(self.normal), message="`normal` must not be zero."
-        )
+        require(nonzero, *jax.tree.leaves(self.normal), message="`normal` must not be zero.")
 
     def _project(self, v: PyTree, one_sided: bool) -> PyTree:
         def project(x: Vector, offset: Scalar) -> Vector:
             normal = matching(self.normal, x, "normal")
             size = norm(normal)
             unit = normal / size
-            for _ in range(
-                2
-            ):  # the second pass removes the rounding of a distant point
-                excess = (
-                    jnp.vdot(unit, x) - jnp.where(offset == jnp.inf, 0, offset) / size
-                )
+            for _ in range(2):  # the second pass removes the rounding of a distant point
+                excess = jnp.vdot(unit, x) - jnp.where(offset == jnp.inf, 0, offset) / size
                 moves = (excess > 0) & (offset < jnp.inf) if one_sided else True
                 x = x - jnp.where(moves, excess, 0) * unit
             return nan_unless(offset <= jnp.inf if one_sided else offset < jnp.inf, x)
@@ -100,46 +85,30 @@ class AffineSet(AbstractProx):
     axis: int | None = eqx.field(static=True)
 
     @full_precision()
-    def __init__(self, A: Any, b: ArrayLike, *, axis: int | None = None) -> None:
+    def __init__(self, A: Any, b: Any, *, axis: int | None = None) -> None:
         A, b = real_array(A, "A", ndim=2), real_array(b, "b", ndim=1)
         if A.shape[0] != len(b):
-            raise ValueError(
-                f"`A` has {A.shape[0]} rows, but `b` has {len(b)} entries."
-            )
-        with (
-            jax.ensure_compile_time_eval()
-        ):  # so that constants are checked under `jit` too
+            raise ValueError(f"`A` has {A.shape[0]} rows, but `b` has {len(b)} entries.")
+        with jax.ensure_compile_time_eval():  # so that constants are checked under `jit` too
             A = dense(A)
             # Unit rows keep an equation in small units from being taken for a redundant one.
             size = lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
             size = jnp.where(size > 0, size, 1)
-            self.A, self.b, self.axis = (
-                A / size[:, None],
-                jnp.asarray(b, A.dtype) / size,
-                axis,
-            )
+            self.A, self.b, self.axis = (A / size[:, None], jnp.asarray(b, A.dtype) / size, axis)
             inverse = jnp.linalg.pinv(self.A)
             miss = norm(self.A @ (inverse @ self.b) - self.b)
             consistent = miss <= eps(A) ** 0.5 * norm(self.b)
-        message = (
-            "The affine set is empty: the equations `A z = b` contradict each other."
-        )
-        self._inverse = nan_unless(
-            require(lambda x: x, consistent, message=message), inverse
-        )
+        message = "The affine set is empty: the equations `A z = b` contradict each other."
+        self._inverse = nan_unless(require(lambda x: x, consistent, message=message), inverse)
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         def project(x: Vector) -> Vector:
-            A, b, inverse = (
-                jnp.asarray(p, x.dtype) for p in (self.A, self.b, self._inverse)
-            )
+            A, b, inverse = (jnp.asarray(p, x.dtype) for p in (self.A, self.b, self._inverse))
             if A.shape[1] != x.size:
                 raise ValueError(
                     f"`A` has {A.shape[1]} columns, but the unknown has {x.size} entries."
                 )
-            for _ in range(
-                2
-            ):  # the second pass removes the rounding of a distant point
+            for _ in range(2):  # the second pass removes the rounding of a distant point
                 x = x - inverse @ (A @ x - b)
             return x
 

@@ -30,9 +30,7 @@ def require_box(lower: PyTree, upper: PyTree) -> None:
     lowers, uppers = jax.tree.leaves(lower), jax.tree.leaves(upper)
     count = max(len(lowers), len(uppers))
     spread = lambda leaves: leaves * count if len(leaves) == 1 else leaves
-    message = (
-        "The box is empty: `lower` must not exceed `upper`, and neither may be NaN."
-    )
+    message = "The box is empty: `lower` must not exceed `upper`, and neither may be NaN."
     for low, high in zip(spread(lowers), spread(uppers), strict=False):
         require(is_box, low, high, message=message)
 
@@ -112,9 +110,7 @@ class ElasticNet(AbstractProx):
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         def prox(x: Array, l1: Array, l2: Array, step: Array) -> Array:
-            return nan_unless(
-                (l1 >= 0) & (l2 >= 0), shrink(x, step * l1) / (1 + step * l2)
-            )
+            return nan_unless((l1 >= 0) & (l2 >= 0), shrink(x, step * l1) / (1 + step * l2))
 
         return entrywise(prox, v, self.l1, self.l2, step)
 

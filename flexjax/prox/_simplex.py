@@ -33,9 +33,7 @@ def _by_passes(v: Vector, total: Scalar) -> Vector:
         return pair[1], (amount - total) / count
 
     start = jnp.full_like(total, -jnp.inf), -total
-    x = jnp.maximum(
-        v - lax.while_loop(lambda pair: pair[1] > pair[0], advance, start)[0], 0
-    )
+    x = jnp.maximum(v - lax.while_loop(lambda pair: pair[1] > pair[0], advance, start)[0], 0)
     # The threshold's rounding error enters the sum once for each entry.
     return x * (total / jnp.sum(x))
 
@@ -54,9 +52,7 @@ def _project_simplex_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vecto
 def _rebalance(slope: Vector, dv: Vector, d_total: Scalar | float) -> Vector:
     """slope × (dv − dt), with the dt that makes it sum to `d_total`."""
     weight = jnp.sum(slope)
-    return slope * (
-        dv - (jnp.vdot(slope, dv) - d_total) / jnp.where(weight > 0, weight, 1)
-    )
+    return slope * (dv - (jnp.vdot(slope, dv) - d_total) / jnp.where(weight > 0, weight, 1))
 
 
 class Simplex(AbstractProx):
@@ -108,12 +104,7 @@ def _entropic_log(v: Vector, weight: Scalar) -> Vector:
         x = jnp.exp(log_x)
         slope = weight / (x + weight)
         change = (1 - jnp.sum(x)) / jnp.vdot(x, slope)
-        return (
-            shift + change,
-            log_x + slope * change,
-            jnp.abs(1 - jnp.sum(x)),
-            count + 1,
-        )
+        return (shift + change, log_x + slope * change, jnp.abs(1 - jnp.sum(x)), count + 1)
 
     # Σx is convex in the shift, so Newton's method falls to the root from above. Both
     # starts are above it: one gives the largest entry all the mass, one drops x from u.

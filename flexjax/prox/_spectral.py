@@ -49,13 +49,9 @@ def _positive_part_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]
     return P, lax.custom_linear_solve(apply, P @ dS + dS @ P, solve, symmetric=True)
 
 
-def _each_matrix(
-    fn: Callable[..., Matrix], x: Array, name: str, *numbers: Array
-) -> Array:
+def _each_matrix(fn: Callable[..., Matrix], x: Array, name: str, *numbers: ArrayLike) -> Array:
     if x.ndim < 2:
-        raise ValueError(
-            f"`{name}` needs a matrix, but the unknown has shape {x.shape}."
-        )
+        raise ValueError(f"`{name}` needs a matrix, but the unknown has shape {x.shape}.")
     batch = x.shape[:-2]
     each = [jnp.broadcast_to(fitted(p, batch, x), batch).ravel() for p in numbers]
     return jax.vmap(fn)(x.reshape(-1, *x.shape[-2:]), *each).reshape(x.shape)
@@ -70,9 +66,7 @@ class PSDCone(AbstractProx):
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         def project(X: Matrix) -> Matrix:
             if X.shape[0] != X.shape[1]:
-                raise ValueError(
-                    f"`PSDCone` needs a square matrix, not one of shape {X.shape}."
-                )
+                raise ValueError(f"`PSDCone` needs a square matrix, not one of shape {X.shape}.")
             P = _positive_part((X + X.T) / 2)
             return (P + P.T) / 2
 
@@ -99,9 +93,7 @@ class NuclearNorm(AbstractProx):
         def prox(X: Matrix, weight: Scalar, step: Scalar) -> Matrix:
             return nan_unless(weight >= 0, _shrink_singular_values(X, step * weight))
 
-        return entrywise(
-            lambda x: _each_matrix(prox, x, "NuclearNorm", self.weight, step), v
-        )
+        return entrywise(lambda x: _each_matrix(prox, x, "NuclearNorm", self.weight, step), v)
 
     def _penalty(self, z: PyTree) -> Scalar:
         nuclear = lambda x: self.weight * jnp.sum(jnp.linalg.svdvals(x), axis=-1)
@@ -125,6 +117,4 @@ def _shrink_singular_values(X: Matrix, threshold: Scalar) -> Matrix:
 
 @_shrink_singular_values.defjvp
 def _shrink_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
-    return _shrink_singular_values(*primals), jax.jvp(_by_dilation, primals, tangents)[
-        1
-    ]
+    return _shrink_singular_values(*primals), jax.jvp(_by_dilation, primals, tangents)[1]

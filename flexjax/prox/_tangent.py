@@ -41,27 +41,17 @@ def least_residual(prox: Any, z: PyTree, F: PyTree) -> PyTree:
         face = lambda z, F, b: _face(z, F, matching(prox.normal, z, "normal"), b)
         return _by_slice(face, z, F, prox.axis, prox.offset)
     if isinstance(prox, Ball) and prox.norm == 2:
-        return _by_slice(
-            lambda z, F, r: _face(z, F, z, r * r), z, F, prox.axis, prox.radius
-        )
+        return _by_slice(lambda z, F, r: _face(z, F, z, r * r), z, F, prox.axis, prox.radius)
     if isinstance(prox, Ball) and prox.norm == jnp.inf:
-        return _by_slice(
-            lambda z, F, r: _box(z, F, -r, r), z, F, prox.axis, prox.radius
-        )
-    name = (
-        f"this `{type(prox).__name__}`"
-        if isinstance(prox, AbstractProx)
-        else "a function"
-    )
+        return _by_slice(lambda z, F, r: _box(z, F, -r, r), z, F, prox.axis, prox.radius)
+    name = f"this `{type(prox).__name__}`" if isinstance(prox, AbstractProx) else "a function"
     raise TypeError(
         f"The tangent residual has no closed form for {name} as the prox. It lies between "
         "`natural_residual` and `solution.residual`."
     )
 
 
-def _by_slice(
-    fn: Callable, z: PyTree, F: PyTree, axis: int | None, *numbers: Any
-) -> PyTree:
+def _by_slice(fn: Callable, z: PyTree, F: PyTree, axis: int | None, *numbers: Any) -> PyTree:
     """Apply `fn(z, F, *numbers)` to matching slices, by joining them end to end."""
 
     def on_joined(both: Vector, *numbers: Scalar) -> Vector:
@@ -86,8 +76,7 @@ def _elastic_net(z: Array, F: Array, l1: Array, l2: Array) -> Array:
 def _box_sum(z: Vector, F: Vector, lower: Any, upper: Any) -> Vector:
     """Minus the projection of −F onto the feasible directions."""
     down, up = (
-        jnp.where(stuck, 0, jnp.full_like(z, jnp.inf))
-        for stuck in (z <= lower, z >= upper)
+        jnp.where(stuck, 0, jnp.full_like(z, jnp.inf)) for stuck in (z <= lower, z >= upper)
     )
     return -project_box_sum(-F, -down, up, jnp.zeros((), z.dtype))
 

@@ -1,0 +1,87 @@
+"""What is public, and how the package is put together."""
+
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import flexjax as fx
+
+PACKAGE = Path(fx.__file__).parent
+# From the bottom up, as in CONTRIBUTING.md.
+LAYERS = [
+    "_arrays _dense _input _layout _shield _staging",
+    "_problem _solution _operators _players prox",
+    "_flat",
+    "measures _regret _point _linearise",
+    "_directions",
+    "_solvers",
+    "_loop _stopping _progress",
+    "_batching",
+    "_default",
+    "_adjoint _linear_solve _bounded_loop",
+    "_solve",
+    "problems",
+    "gallery optim plot _check",
+    "__init__",
+]
+
+
+def signature(fn):
+    parameters = inspect.signature(fn).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def public_api(module=fx, prefix="fx"):
+    for name in module.__all__:
+        value, path = getattr(module, name), f"{prefix}.{name}"
+        if inspect.ismodule(value):
+            yield from public_api(value, path)
+        elif value is fx.Status:
+            yield from (f"{path}.{status.name} = {status.value}" for status in value)
+        elif value is fx.ConvergenceWarning:
+            yield path
+        elif value in (fx.Solution, fx.History, fx.Diagnosis):  # read, never built, by users
+            fields = {*value.__annotations__, *vars(value)}
+            yield from sorted(f"{path}.{field}" for field in fields if field[0] != "_")
+        elif inspect.isclass(value):
+            yield path + signature(value.__init__)
+            if value is fx.AbstractDirection or value is fx.EG:
+                methods = [m for m in dir(value) if m[0] != "_" and callable(getattr(value, m))]
+                yield from (f"{path}.{m}{signature(getattr(value, m))}" for m in methods)
+        else:
+            yield path + signature(value)
+
+
+def test_the_public_names_and_signatures_are_pinned():
+    pinned = Path(__file__).with_name("public_api.txt").read_text(encoding="utf-8")
+    assert " ".join("\n".join(public_api()).split()) == " ".join(pinned.split())
+
+
+def test_imports_run_one_way():
+    height = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                targets = [node.module] if node.module else [alias.name for alias in node.names]
+                for target in targets:
+                    assert height[target.split(".")[0]] <= height[parts[0]], (path, target)
+
+
+WITHOUT_EXTRAS = """
+import sys, jax
+sys.modules.update(matplotlib=None, sklearn=None, pandas=None, tqdm=None)
+before = dict(jax.config.values)
+import flexjax as fx
+assert all(jax.config.values[key] == value for key, value in before.items())
+solution = fx.solve(fx.Problem(lambda z: z), 1.0, fx.EG(step_size=0.5), history=True)
+fx.plot.convergence(solution)
+"""
+
+
+def test_import_needs_no_extra_and_changes_no_setting():
+    result = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
+    assert "needs Matplotlib: `pip install matplotlib`" in result.stderr.splitlines()[-1]
