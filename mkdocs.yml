@@ -11,6 +11,9 @@ plugins:
       handlers:
         python:
           options:
+            # Equinox writes each `__init__` at run time, so the source alone lacks it.
+            force_inspection: true
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             show_root_heading: true
             show_source: false
             show_bases: false

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from ._arrays import Scalar, Vector
 from ._input import as_arrays, cast, cast_floats, default_dtype, float_dtype, real_array
-from ._layout import Layout, is_unknown
+from ._layout import Layout, is_unknown, split_by_prefix
 from ._operators import AbstractOperator, Bilinear
 from ._problem import Problem
 from ._shield import shielded
@@ -198,18 +198,8 @@ def _blocks(prox: PyTree, layout: Layout) -> tuple[Block, ...]:
     shapes = iter(layout.shapes)
     blank = lambda: np.broadcast_to(0.0, next(shapes))
     z = layout.treedef.unflatten([blank() if x is None else x for x in layout.fixed])
-    if isinstance(prox, list | tuple) and type(z) in (list, tuple):
-        prox = type(z)(prox)
-    # A module of z's own class is a container of proxes, even if it can be called.
-    is_prox = lambda x: x is None or (callable(x) and type(x) is not type(z))
-    proxes, treedef = jax.tree.flatten(prox, is_leaf=is_prox)
-    try:
-        parts = treedef.flatten_up_to(z)
-    except ValueError as error:
-        raise ValueError(
-            f"`prox` must be one prox, or a pytree of them that is a prefix of z. It is "
-            f"{treedef}, and z is {layout.treedef}."
-        ) from error
+    rule = "`prox` must be one prox, or a pytree of them that is a prefix of z"
+    proxes, parts, _ = split_by_prefix(prox, z, rule)
     layouts = [Layout.of(part, layout.dtype) for part in parts]
     return tuple(_block(*pair) for pair in zip(proxes, layouts, strict=True) if pair[1].size)
 

@@ -80,5 +80,18 @@ class Layout:
         return self.treedef.unflatten(leaves)
 
 
+def split_by_prefix(prefix: PyTree, tree: PyTree, rule: str) -> tuple[list, list, Any]:
+    """The entries of `prefix`, the part of `tree` under each, and their structure."""
+    if isinstance(prefix, list | tuple) and type(tree) in (list, tuple):
+        prefix = type(tree)(prefix)
+    # A module of the tree's own class is a container, even if it can be called.
+    is_entry = lambda x: x is None or (callable(x) and type(x) is not type(tree))
+    entries, treedef = jax.tree.flatten(prefix, is_leaf=is_entry)
+    try:
+        return entries, treedef.flatten_up_to(tree), treedef
+    except ValueError as error:
+        raise ValueError(f"{rule}: {treedef} does not fit {jax.tree.structure(tree)}.") from error
+
+
 def _show(shapes: tuple[tuple[int, ...], ...]) -> str:
     return " and ".join(map(str, shapes))

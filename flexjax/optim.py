@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from ._layout import split_by_prefix
+
 __all__ = ["extragradient"]
 
 
@@ -83,14 +85,8 @@ def extragradient(
 
 def _over_prefix(fn: Callable, prefix: PyTree, tree: PyTree, name: str) -> PyTree:
     """Apply `fn(entry, subtree)` for each entry of a prefix of `tree`."""
-    is_entry = lambda x: x is None or (callable(x) and type(x) is not type(tree))
-    entries, treedef = jax.tree.flatten(prefix, is_leaf=is_entry)
-    try:
-        parts = treedef.flatten_up_to(tree)
-    except ValueError as error:
-        raise ValueError(
-            f"`{name}` must be a prefix of the parameters, {jax.tree.structure(tree)}."
-        ) from error
+    rule = f"`{name}` must be a prefix of the parameters"
+    entries, parts, treedef = split_by_prefix(prefix, tree, rule)
     return treedef.unflatten(map(fn, entries, parts))
 
 

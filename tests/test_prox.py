@@ -163,6 +163,19 @@ def test_long_simplices_against_sorting(n, dtype):
         close(jax.jit(prox.__call__)(v), expected, 100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("level", [0, 3])
+@pytest.mark.parametrize("prox", [P.Simplex(), P.BoxSum(0, 1)], ids=["simplex", "box sum"])
+def test_fusion_with_the_forward_step_changes_nothing(prox, level):
+    """Fused copies of z − γF can round differently, at some levels of optimisation."""
+    options = {"xla_backend_optimization_level": level}
+    fused = jax.jit(lambda z, F: prox(z - 0.1 * F), compiler_options=options)
+    apart, rng = jax.jit(prox.__call__), np.random.default_rng(0)
+    for _ in range(200):
+        z, F = rng.dirichlet(np.ones(9)), rng.standard_normal(9)
+        z[1], F[1] = z[0], F[0]
+        close(fused(z, F), apart(z - 0.1 * F), 1e-14)
+
+
 def test_parameters_follow_pytrees_and_slices():
     v = {"a": np.array([3.0, -3.0]), "b": 4.0}
     close(P.Box({"a": [0, -1], "b": 5}, 6)(v), np.array([3, -1, 5]))

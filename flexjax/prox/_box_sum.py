@@ -29,10 +29,11 @@ def _shifted(v: Vector, lower: Vector, upper: Vector, total: Scalar) -> Vector:
     strides = 2 ** jnp.arange(len(kinks).bit_length(), dtype=jnp.int32)
     last, _ = lax.scan(bisect, jnp.int32(-1), strides, reverse=True)
     # The root lies just right of kink `last`, or left of them all.
-    t = kinks[jnp.maximum(last, 0)]
-    free = jnp.where(last >= 0, (v - upper <= t) & (v - lower > t), upper == jnp.inf)
+    t, right = kinks[jnp.maximum(last, 0)], kinks[jnp.minimum(last + 1, len(kinks) - 1)]
+    inside = v - (t + right) / 2
+    free = jnp.where(last < 0, upper == jnp.inf, (inside > lower) & (inside < upper))
+    free = jnp.where(last == len(kinks) - 1, lower == -jnp.inf, free)
     # Measuring from the nearer kink keeps a distant one's rounding out.
-    right = kinks[jnp.minimum(last + 1, len(kinks) - 1)]
     t = jnp.where(jnp.abs(surplus(right)) < jnp.abs(surplus(t)), right, t)
     return (v - t) - surplus(t) / jnp.maximum(jnp.sum(free, dtype=v.dtype), 1)
 

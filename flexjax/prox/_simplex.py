@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -18,8 +19,11 @@ _PAIRWISE_SIZE = 16
 
 def _by_pairs(v: Vector, total: Scalar) -> Vector:
     """Try each entry as the smallest positive one. Only differences of v are used."""
-    above = v[None, :] - v[:, None]
-    excess, count = sums(jnp.maximum(above, 0), (above >= 0).astype(v.dtype))
+    # XLA may compute v twice and round it differently, so that v ≥ v fails. Hence the
+    # stated diagonal and the margin for ties.
+    above = jnp.where(np.eye(v.size, dtype=bool), 0, v[None, :] - v[:, None])
+    chosen = above >= -4 * eps(v) * total
+    excess, count = sums(jnp.where(chosen, above, 0), chosen.astype(v.dtype))
     return jnp.maximum(jnp.min(above + ((total - excess) / count)[:, None], axis=0), 0)
 
 
