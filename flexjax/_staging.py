@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, PyTree
 
 # These parameters hold derivative and batching rules, wrapped anew on each trace.
@@ -28,7 +28,7 @@ class _Program:
         self.jaxpr = jaxpr
         self._source = source  # kept alive, because the key may hold its ids
         self._has_rules = False
-        equations = self._describe(jaxpr)
+        equations = self._describe_jaxpr(jaxpr, cached=False)
         # Rules cannot be compared, so the functions that brought them stand in.
         self._key = (equations, self._describe(source) if self._has_rules else None)
         self._hash = hash(self._key)
@@ -41,15 +41,14 @@ class _Program:
 
     def _describe(self, x: Any, cached: bool = False) -> Hashable:
         """`cached` is true inside a `jit`, whose trace is reused with the same rules."""
-        if isinstance(x, ClosedJaxpr):
-            return self._describe(x.jaxpr, cached), tuple(map(id, x.consts))
-        if isinstance(x, Jaxpr):
-            return self._describe_jaxpr(x, cached)
+        if hasattr(x, "eqns"):  # a jaxpr, with or without constants
+            equations = self._describe_jaxpr(getattr(x, "jaxpr", x), cached)
+            return equations, tuple(map(id, getattr(x, "consts", ())))
         if isinstance(x, tuple | list):
             return tuple(self._describe(item, cached) for item in x)
         return x if _is_hashable(x) else id(x)
 
-    def _describe_jaxpr(self, jaxpr: Jaxpr, cached: bool) -> Hashable:
+    def _describe_jaxpr(self, jaxpr: Any, cached: bool) -> Hashable:
         numbers: dict[Any, int] = {}
 
         def name(atom: Any) -> Hashable:
@@ -83,12 +82,10 @@ class Staged(eqx.Module):
     """A function of arrays that returns one array, with all its data as leaves."""
 
     program: _Program = eqx.field(static=True)
-    closed_over: list[Array]
-    parameters: list[Array]
+    data: list[Array]
 
     def __call__(self, *inputs: Array) -> Array:
-        jaxpr = self.program.jaxpr
-        return eval_jaxpr(jaxpr, self.closed_over, *self.parameters, *inputs)[0]
+        return eval_jaxpr(self.program.jaxpr, [], *self.data, *inputs)[0]
 
 
 def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:
@@ -100,6 +97,8 @@ def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:
         return fn(eqx.combine(treedef.unflatten(leaves), rest), *inputs)
 
     closed = jax.make_jaxpr(call)(leaves, *inputs)
-    program = _Program(closed.jaxpr, [treedef, *jax.tree.leaves(rest)])
     consts = [x if eqx.is_array(x) else jnp.asarray(x) for x in closed.consts]
-    return Staged(program, consts, leaves)
+    # The constants become inputs, so that the cached program holds on to no data.
+    jaxpr: Any = getattr(closed, "jaxpr", closed)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    return Staged(_Program(jaxpr, [treedef, *jax.tree.leaves(rest)]), [*consts, *leaves])
