@@ -37,7 +37,7 @@ def highs(games, method, presolve):
 
 
 def mpax(A, tolerance):
-    """Min v subject to v ≥ Aᵀx and x on the simplex. This form suits MPAX best."""
+    """Min v subject to v ≥ Aᵀx and x on the simplex."""
     from mpax import create_lp, r2HPDHG
 
     m, n = A.shape

@@ -11,6 +11,7 @@ from jax import lax
 from ._arrays import Matrix, Scalar, Vector, all_finite, divide, eps, norm
 from ._batching import scheduled
 from ._flat import FlatProblem
+from ._input import default_dtype
 from ._linearise import (
     has_forward_derivative,
     linearise,
@@ -89,15 +90,16 @@ def _iterate(
     max_steps: int,
 ) -> Vector:
     """LSMR (Fong and Saunders 2011). Unlike restarted GMRES it cannot stall on a rotation."""
-    J = lx.FunctionLinearOperator(
-        residual_derivative(problem, z, step, forward), jax.ShapeDtypeStruct(z.shape, z.dtype)
-    )
+    derivative, precision = residual_derivative(problem, z, step, forward), eps(z)
+    # Lineax 0.1.1's LSMR works only in JAX's default float type.
+    b = b.astype(default_dtype())
+    apply = lambda x: derivative(x.astype(z.dtype)).astype(b.dtype)
+    J = lx.FunctionLinearOperator(apply, jax.ShapeDtypeStruct(b.shape, b.dtype))
     J = J.T if transposed else J
-    precision = eps(z)
     solver = lx.LSMR(rtol=precision, atol=0.0, max_steps=max_steps, conlim=1 / precision)
     x = lx.linear_solve(J, b, solver, throw=False).value
     # Judge by the true residual, not by the solver's running estimate. ‖J‖ is about 1.
     error = b - J.mv(x)
     solved = norm(error) <= precision**0.4 * norm(b)
     least = norm(J.T.mv(error)) <= 32 * precision * norm(b)
-    return jnp.where(solved | least, x, jnp.nan)
+    return jnp.where(solved | least, x, jnp.nan).astype(z.dtype)
