@@ -76,18 +76,16 @@ def straggler(options):
     rng, n = np.random.default_rng(0), 20
     K = rng.standard_normal((1025, n, n))
     M, q = K - K.transpose(0, 2, 1) + np.eye(n), rng.standard_normal((1025, n))
-    wiggle = np.r_[np.zeros(1024), 1.0]  # the last member is far from monotone
+    stuck = np.r_[np.zeros(1024), 1.0]  # the last member is F = exp(z), which has no zero
 
-    def solve(M, q, wiggle):
-        F = lambda z: wiggle * 9 * jnp.sin(50 * M @ z) + M @ z + q
-        return fx.solve(
-            fx.Problem(F, fx.prox.Box(-1, 1), lipschitz=20), jnp.zeros(n), max_steps=1000
-        )
+    def solve(M, q, stuck):
+        F = lambda z: (1 - stuck) * (M @ z + q) + stuck * jnp.exp(z)
+        return fx.solve(fx.Problem(F, fx.prox.Box(upper=1)), jnp.zeros(n), max_steps=200)
 
-    solution, together, _ = measure("flexjax", jax.vmap(solve), M, q, wiggle)
+    solution, together, _ = measure("flexjax", jax.vmap(solve), M, q, stuck)
     assert solution.status[-1] == fx.Status.MAX_STEPS
-    rest = measure("", jax.vmap(solve), M[:-1], q[:-1], wiggle[:-1])[1]
-    alone = measure("", solve, M[-1], q[-1], wiggle[-1])[1]
+    rest = measure("", jax.vmap(solve), M[:-1], q[:-1], stuck[:-1])[1]
+    alone = measure("", solve, M[-1], q[-1], stuck[-1])[1]
     apart = Run("the two apart", rest.seconds + alone.seconds)
     yield Row("1,024 problems and a stuck one", together, apart, "≥ 0.67")
 

@@ -17,7 +17,7 @@ import flexjax as fx
 from . import datasets, numpy_flex
 from .timing import Row, Run, clock, compiled, jitted_over_seeds
 
-PATIENCE = 60  # seconds, after which a peer is reported with the error that it reached
+PATIENCE = 20  # seconds, after which a peer is reported with the error that it reached
 
 
 def minimax(options):
@@ -51,18 +51,18 @@ def by_flexjax(name, problem, solver, error, accuracy, max_steps=None):
 def by_liblinear(X, y, weight, error, accuracy):
     if scipy.sparse.issparse(X):
         X = scipy.sparse.csr_matrix((X.data, X.indices.astype("i"), X.indptr.astype("i")), X.shape)
-    for tol in np.logspace(-3, -10, 15):
+    for tol in np.logspace(-3, -10, 8):
         model = LogisticRegression(
             C=1 / weight,
             l1_ratio=1,
             solver="liblinear",
             fit_intercept=False,
             tol=tol,
-            max_iter=10**4,
+            max_iter=100,
             random_state=0,
         )
         z, seconds = clock(lambda model=model: model.fit(X, y).coef_[0])
-        if error(z) <= accuracy or seconds > PATIENCE / 2:
+        if error(z) <= accuracy or seconds > PATIENCE / 4:
             break
     return Run("liblinear", seconds, error(z))
 

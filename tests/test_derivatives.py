@@ -113,7 +113,9 @@ def test_every_transformation_on_a_cubic(transform, expected, options):
 @both_dtypes
 def test_matrix_free_second_derivative(dtype):
     f = lambda t: root(t, adjoint=fx.Implicit(matrix_free=True))
-    close(jax.jit(jax.hessian(in_vmap(f)))(dtype(2)), -3 / 32, 1e-7 if dtype == np.float64 else 1e-4)
+    close(
+        jax.jit(jax.hessian(in_vmap(f)))(dtype(2)), -3 / 32, 1e-7 if dtype == np.float64 else 1e-4
+    )
 
 
 def test_the_start_has_no_derivative():
