@@ -54,6 +54,10 @@ def _scale(
     (slope,) = norms(jnp.where(jnp.isfinite(change), change, 0) * (step / small))
     # F's own size counts only as far as its rounding does: it may be a large multiplier.
     scale = slope + min(1, 100 * eps(z) / default_rtol(z.dtype)) * force
+    if not problem._is_free:
+        # ξ carries the prox's rounding, which on a low-rank F can exceed F's own. The cap
+        # keeps a tiny γ from loosening the tolerance.
+        scale = jnp.clip(8 * eps(z) / default_rtol(z.dtype) * size, scale, 8 * scale)
     return jnp.where(scale > 0, scale, size) / step
 
 

@@ -193,7 +193,9 @@ def test_a_far_start_with_only_a_penalty(dtype):
 
 
 def test_an_unreachable_tolerance_stalls_at_the_best_point():
-    solution = boxed(np.float32, atol=1e-12, history=True)
+    # With many unknowns, rounding cannot make every entry of F exactly zero.
+    M, q = np.float32(monotone_matrix(RNG, 30, 1.0)), np.float32(np.linspace(-1, 1, 30))
+    solution = quiet_solve(fx.problems.affine(M, q), atol=1e-12, history=True)
     assert solution.status == Status.STALLED and solution.steps < 300
     assert "x64" in solution.message
     assert solution.residual == np.nanmin(solution.history.residual) < 1e-5
