@@ -114,10 +114,11 @@ def test_sparse_logistic_against_liblinear(density):
     problem = fx.gallery.sparse_logistic(X, y, 0.5)
     assert hasattr(problem.F.K, "nse") == (density < 0.08)
     close(problem.lipschitz, np.linalg.norm(X.toarray(), 2) ** 2 / 4)
+    # Each example counts twice against a penalty of weight 1.
     peer = LogisticRegression(
-        C=2, l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-9, max_iter=10**4
+        l1_ratio=1, solver="liblinear", fit_intercept=False, tol=1e-9, max_iter=10**4
     )
-    close(fx.solve(problem).value, peer.fit(X, y).coef_, 1e-5)
+    close(fx.solve(problem).value, peer.fit(X, y, sample_weight=2.0).coef_, 1e-5)
 
 
 def test_plots():

@@ -163,6 +163,12 @@ def test_long_simplices_against_sorting(n, dtype):
         close(jax.jit(prox.__call__)(v), expected, 100 * np.finfo(dtype).eps)
 
 
+def test_small_entries_of_a_simplex_keep_their_digits_beside_a_large_one():
+    v = 1e-4 * np.random.default_rng(0).random(200, np.float32)
+    v[0] = 1 - v[1:].sum()
+    np.testing.assert_allclose(P.Simplex()(v), v, rtol=2e-7, atol=1e-9)
+
+
 @pytest.mark.parametrize("level", [0, 3])
 @pytest.mark.parametrize("prox", [P.Simplex(), P.BoxSum(0, 1)], ids=["simplex", "box sum"])
 def test_fusion_with_the_forward_step_changes_nothing(prox, level):

@@ -29,14 +29,18 @@ def _by_pairs(v: Vector, total: Scalar) -> Vector:
 
 def _by_passes(v: Vector, total: Scalar) -> Vector:
     """Michelot's iteration (1986): the threshold rises in a few passes, then stays."""
-    v = v - jnp.max(v)  # so that `total` is not rounded away against a large v
+    # This shift keeps `total` from being rounded away against a large v. It enlarges no
+    # entry that matters, so small ones keep their digits.
+    top = jnp.max(v)
+    shift = top - jnp.clip(top, 0, total)
+    v, top = v - shift, top - shift
 
     def advance(pair: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         chosen = v > pair[1]
         amount, count = sums(jnp.where(chosen, v, 0), chosen.astype(v.dtype))
         return pair[1], (amount - total) / count
 
-    start = jnp.full_like(total, -jnp.inf), -total
+    start = jnp.full_like(total, -jnp.inf), top - total
     x = jnp.maximum(v - lax.while_loop(lambda pair: pair[1] > pair[0], advance, start)[0], 0)
     # The threshold's rounding error enters the sum once for each entry.
     return x * (total / jnp.sum(x))
