@@ -13,6 +13,13 @@ import flexjax as fx
 from .timing import Row, Run, clock, geometric_mean, jitted_over_seeds, over_seeds
 
 GAP = 1e-7
+MPAX_SETTINGS = [
+    dict(method="r2HPDHG"),
+    dict(method="r2HPDHG", l_inf_ruiz_iterations=0),
+    dict(method="r2HPDHG", termination_evaluation_frequency=32),
+    dict(method="raPDHG"),
+    dict(method="raPDHG", termination_evaluation_frequency=32),
+]
 
 
 def worst_gap(strategies, A):
@@ -36,19 +43,19 @@ def highs(games, method, presolve):
     return [r.x for r in results], [-r.ineqlin.marginals for r in results]
 
 
-def mpax(A, tolerance):
-    """Min v subject to v ≥ Aᵀx and x on the simplex."""
-    from mpax import create_lp, r2HPDHG
+def mpax(A, tolerance, method="r2HPDHG", **settings):
+    """Min v subject to v ≥ Aᵀx and x on the simplex. MPAX is slower on the LP of `highs`."""
+    import mpax
 
     m, n = A.shape
     last = jnp.zeros(m + 1).at[m].set(1)
     G = jnp.concatenate([-A.T, jnp.ones((n, 1))], axis=1)
     bounds = jnp.where(last > 0, -jnp.inf, 0), jnp.full(m + 1, jnp.inf)
-    lp = create_lp(
+    lp = mpax.create_lp(
         last, 1 - last[None], jnp.ones(1), G, jnp.zeros(n), *bounds, use_sparse_matrix=False
     )
-    solver = r2HPDHG(eps_abs=tolerance, eps_rel=tolerance, iteration_limit=10**6)
-    result = solver.optimize(lp)
+    settings |= dict(eps_abs=tolerance, eps_rel=tolerance, infeasibility_detection=False)
+    result = getattr(mpax, method)(iteration_limit=10**6, **settings).optimize(lp)
     return result.primal_solution[:m], result.dual_solution[1:]
 
 
@@ -62,19 +69,23 @@ def best_highs(instances):
 
 
 def best_mpax(instances):
-    """The loosest tolerance that reaches the gap, then the faster of `lax.map` and `vmap`."""
+    """A pilot picks the settings and the schedule. Then the loosest tolerance that suffices."""
+    few = [(instances[0][0][:64],)]
+    in_turn = lambda solve: partial(jax.lax.map, solve)
+
+    def run(schedule, settings, tolerance=3e-8, instances=few):
+        solve = schedule(partial(mpax, tolerance=tolerance, **settings))
+        return jitted_over_seeds(f"MPAX ({settings['method']})", solve, instances, worst_gap)
+
+    settings = min(MPAX_SETTINGS, key=lambda settings: run(in_turn, settings).seconds)
+    schedule = in_turn
+    if len(few[0][0]) > 1:
+        schedule = min(in_turn, jax.vmap, key=lambda schedule: run(schedule, settings).seconds)
     for tolerance in (3e-8, 1e-8, 1e-9):
-        solve = partial(mpax, tolerance=tolerance)
-        run = jitted_over_seeds("MPAX", partial(jax.lax.map, solve), instances, worst_gap)
-        if run.error <= GAP:
+        result = run(schedule, settings, tolerance, instances)
+        if result.error <= GAP:
             break
-    if len(instances[0][0]) > 1:
-        # The pilot spares a full run of a schedule that is many times slower.
-        pilot = jitted_over_seeds("", jax.vmap(solve), [(instances[0][0][:64],)], worst_gap)
-        if pilot.seconds / 64 < run.seconds / len(instances[0][0]):
-            other = jitted_over_seeds("MPAX", jax.vmap(solve), instances, worst_gap)
-            run = min(run, other, key=lambda run: run.seconds)
-    return run
+    return result
 
 
 def contest(count, n, seeds, skew=False):

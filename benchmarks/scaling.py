@@ -1,7 +1,9 @@
 """How time and memory grow, what a stuck member costs, and the time to a first answer."""
 
+import itertools
 import subprocess
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +16,15 @@ from .timing import Row, Run, clock, compiled
 
 
 def measure(name, fn, *args):
-    """Time per step, and the compiled program's working memory."""
     args = jax.device_put(args)
     program, compile_seconds = compiled(fn, *args)
     solution, seconds = clock(program, *args, budget=2)
+    return solution, Run(name, seconds, compile_seconds=compile_seconds)
+
+
+def working_memory(program):
     memory = program.memory_analysis()
-    size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return solution, Run(name, seconds, compile_seconds=compile_seconds), size
+    return memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
 
 
 def chain(q):
@@ -29,20 +33,28 @@ def chain(q):
     return fx.solve(fx.Problem(F, fx.prox.Box(-1, 1)), jnp.zeros_like(q))
 
 
-def growth(options):
+def growth(options, rounds=5):
+    """Sizes take turns, for equal spans of time, so that noise in the machine hits all alike."""
     rng = np.random.default_rng(0)
     batch = jax.vmap(lambda A: fx.solve(fx.problems.matrix_game(A)))
     for unit, fn, shapes in [
         ("games", batch, [(1024, 10, 10), (10240, 10, 10)]),
         ("unknowns", chain, [(10**4,), (10**5,), (10**6,)]),
     ]:
-        runs = []
-        for shape in shapes:
-            solution, run, size = measure(f"{shape[0]:,} {unit}", fn, rng.standard_normal(shape))
+        inputs = [jax.device_put(rng.standard_normal(shape)) for shape in shapes]
+        programs = [compiled(fn, x)[0] for x in inputs]
+        runs = [Run(f"{len(x):,} {unit}", np.inf) for x in inputs]
+        for _, (x, program, run) in itertools.product(
+            range(rounds), zip(inputs, programs, runs, strict=True)
+        ):
+            start = time.perf_counter()
+            for _ in range(calls := len(inputs[-1]) // len(x)):
+                solution = jax.block_until_ready(program(x))
+            seconds = (time.perf_counter() - start) / calls
             assert np.all(solution.success)
-            run.seconds /= float(np.mean(solution.steps))
-            runs.append((run, size))
-        for (small, little), (large, much) in zip(runs, runs[1:], strict=False):
+            run.seconds = min(run.seconds, seconds / np.mean(np.asarray(solution.steps)))
+        sizes = list(map(working_memory, programs))
+        for (small, little), (large, much) in itertools.pairwise(zip(runs, sizes, strict=True)):
             yield Row(
                 f"a step on {small.name} (memory × {much / little:.1f})", small, large, "≤ 12"
             )
@@ -82,7 +94,7 @@ def straggler(options):
         F = lambda z: (1 - stuck) * (M @ z + q) + stuck * jnp.exp(z)
         return fx.solve(fx.Problem(F, fx.prox.Box(upper=1)), jnp.zeros(n), max_steps=200)
 
-    solution, together, _ = measure("flexjax", jax.vmap(solve), M, q, stuck)
+    solution, together = measure("flexjax", jax.vmap(solve), M, q, stuck)
     assert solution.status[-1] == fx.Status.MAX_STEPS
     rest = measure("", jax.vmap(solve), M[:-1], q[:-1], stuck[:-1])[1]
     alone = measure("", solve, M[-1], q[-1], stuck[-1])[1]
@@ -101,9 +113,11 @@ print(time.perf_counter() - start)
 """
 
 
-def first_call(options):
-    def run(name, call):
-        return Run(name, min(in_new_process(FIRST_CALL.format(call=call)) for _ in options.seeds))
-
-    peer = run("MPAX", f"jax.jit(lambda A: games.mpax(A, {games.GAP / 10}))")
-    yield Row("first call, one 10 × 10 game", run("flexjax", "games.ours"), peer, "≥ 2")
+def first_call(options, rounds=5):
+    """MPAX compiles fastest without its rescaling, which these games do not need."""
+    peer = f"jax.jit(lambda A: games.mpax(A, {games.GAP / 10}, l_inf_ruiz_iterations=0))"
+    calls = [FIRST_CALL.format(call=c) for c in ("games.ours", "jax.jit(games.ours)", peer)]
+    plain, jitted, peer = np.min([list(map(in_new_process, calls)) for _ in range(rounds)], axis=0)
+    for how, seconds in (("", plain), (" under `jit`", jitted)):
+        work = f"first call{how}, one 10 × 10 game"
+        yield Row(work, Run("flexjax", seconds), Run("MPAX", peer), "≥ 2")

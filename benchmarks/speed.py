@@ -9,13 +9,14 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 
-from . import games, gradients, scaling, smooth, steps
+from . import games, gradients, large, scaling, smooth, steps
 
 SUITES = {
     suite.__name__: suite
     for suite in (
         games.batches, games.single, smooth.minimax, smooth.logistic, gradients.logit,
-        steps.per_step, scaling.straggler, scaling.growth, scaling.first_call, scaling.memory,
+        large.matrix_free, steps.per_step, scaling.straggler, scaling.growth, scaling.first_call,
+        scaling.memory,
     )
 }  # fmt: skip
 HEADER = (
