@@ -39,7 +39,7 @@ class Implicit(AbstractAdjoint):
 
     Args:
         matrix_free: Whether to solve the linear system by iteration. By default, above
-            2,048 unknowns, or 512 with sparse data.
+            2,048 unknowns.
         max_steps: The most steps of that iteration. If they do not suffice, the
             derivative is NaN, or an error with `throw=True`.
     """

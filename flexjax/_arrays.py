@@ -36,13 +36,9 @@ def sums(*terms: Array) -> tuple[Array, ...]:
     return lax.reduce(terms, zeros, add, (terms[0].ndim - 1,))
 
 
-def square_norms(*vectors: Vector) -> tuple[Scalar, ...]:
-    return sums(*(x * x for x in vectors))
-
-
 def norms(*vectors: Vector) -> tuple[Scalar, ...]:
     """For decisions only: these have no derivative."""
-    return tuple(map(jnp.sqrt, square_norms(*lax.stop_gradient(vectors))))
+    return tuple(jnp.sqrt(jnp.stack(sums(*(x * x for x in lax.stop_gradient(vectors))))))
 
 
 def square_norm(x: Vector) -> Scalar:

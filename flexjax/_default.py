@@ -2,9 +2,8 @@
 
 import jax
 import jax.numpy as jnp
-from jax.experimental import sparse
 
-from ._arrays import Scalar, divide, norm
+from ._arrays import Scalar, divide, sqrt
 from ._directions.anderson import Anderson
 from ._directions.base import AbstractDirection
 from ._directions.bounded import Bounded
@@ -22,30 +21,27 @@ _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap step
 _MEDIUM = 2048
 _SMALL_GAME = 64
 _LARGEST_TABLEAU = 4096  # actions of both players together
-_LARGEST_DENSIFIED = 512  # beyond this, sparse data never becomes a dense matrix
 
 
-def fits_dense(problem: FlatProblem, limit: int = _MEDIUM) -> bool:
+def fits_dense(problem: FlatProblem) -> bool:
     """Whether an n × n matrix is worth forming."""
-    is_sparse = lambda x: isinstance(x, sparse.BCOO)
-    if any(map(is_sparse, jax.tree.leaves(problem._operator, is_leaf=is_sparse))):
-        limit = _LARGEST_DENSIFIED
-    return problem._layout.size <= limit
+    return problem._layout.size <= _MEDIUM
 
 
 def default_solver(problem: FlatProblem) -> ProxFLEX:
     direction, backtracks = _default_direction(problem)
-    return ProxFLEX(Bounded(direction), backtracks=backtracks, step_size=_step_size(problem))
+    return ProxFLEX(Bounded(direction), backtracks=backtracks, step_size=default_step_size(problem))
 
 
-def _step_size(problem: FlatProblem) -> Scalar | None:
+def default_step_size(problem: FlatProblem) -> Scalar | None:
     """For a small game a crude bound on L does as well as adapting, and compiles faster."""
-    game, small = problem._operator, problem._layout.size <= _SMALL_GAME
-    if not (small and _is_game(problem) and problem._lipschitz is None):
+    game = problem._operator
+    if not is_small_game(problem):
         return None
     assert isinstance(game, Bilinear)
     # The offsets count too: with no coupling, they set the units.
-    bound = norm(jnp.concatenate([jnp.ravel(x) for x in (dense(game.A), game.a, game.b)]))
+    (m, n), a, b = game.shapes, jnp.reshape(game.a, (-1, 1)), jnp.reshape(game.b, (1, -1))
+    bound = sqrt(jnp.sum(dense(game.A) ** 2 + a**2 / n + b**2 / m))
     return divide(0.9, bound, 1.0)
 
 
@@ -53,13 +49,26 @@ def _is_game(problem: FlatProblem) -> bool:
     return problem._simplices(Simplex) is not None and not problem._unrolled
 
 
+def is_small_game(problem: FlatProblem) -> bool:
+    """With no stated L, so that the step size is ours to choose."""
+    return _is_game(problem) and problem._layout.size <= _SMALL_GAME and problem._lipschitz is None
+
+
 def _default_direction(problem: FlatProblem) -> tuple[AbstractDirection, int]:
-    if _is_game(problem) and fits_dense(problem, _LARGEST_TABLEAU):
+    size = problem._layout.size
+    if _is_game(problem) and size <= _LARGEST_TABLEAU:
         return Handover(Pivoting(), Newton(), window=1), 0
-    if not has_forward_derivative(problem):
-        return Anderson(memory=20), 2
-    if problem._layout.size <= _SMALL:
-        return Newton(), 0
-    if fits_dense(problem):
-        return Handover(Anderson(), Newton()), 1
-    return (Halpern(), 0) if isinstance(problem._operator, Bilinear) else (Anderson(), 2)
+    if fits_dense(problem) and has_forward_derivative(problem):
+        if size <= _SMALL:
+            return Newton(), 0
+        return Handover(Anderson(), Newton(), window=_steps_per_factorisation(problem)), 1
+    return (Halpern(), 0) if isinstance(problem._operator, Bilinear) else (Anderson(20), 2)
+
+
+def _steps_per_factorisation(problem: FlatProblem) -> int:
+    """How many Anderson steps cost about as much as one of Newton's, and at least ten.
+
+    The size of F's data stands in for its cost, so a sparse problem factorises later.
+    """
+    n, data = problem._layout.size, sum(map(jnp.size, jax.tree.leaves(problem._operator)))
+    return max(10, n**3 // (200 * (data + 30 * n)))

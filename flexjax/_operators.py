@@ -11,6 +11,9 @@ from jaxtyping import PyTree
 
 from ._arrays import Matrix, Vector
 
+# Up to this size XLA fuses a sum of products with its neighbours, which it never does a `dot`.
+_LARGEST_FUSED = 32
+
 
 def dense(matrix: Any) -> Matrix:
     return matrix.todense() if isinstance(matrix, sparse.BCOO) else jnp.asarray(matrix)
@@ -62,6 +65,9 @@ class Bilinear(AbstractOperator):
 
     def __call__(self, z: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         x, y = z
+        if not isinstance(self.A, sparse.BCOO) and max(self.A.shape) <= _LARGEST_FUSED:
+            Ay, xA = jnp.sum(self.A * y[None], axis=1), jnp.sum(self.A * x[:, None], axis=0)
+            return Ay + self.a, -xA - self.b
         # `A.T @ x` can make XLA build the transpose on every step.
         return self.A @ y + self.a, -(x @ self.A) - self.b
 

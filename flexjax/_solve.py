@@ -1,6 +1,7 @@
 """`solve`: check the input, choose the default, call the adjoint, report a failure."""
 
 import warnings
+from functools import partial
 
 import equinox as eqx
 from jaxtyping import ArrayLike, PyTree
@@ -12,6 +13,7 @@ from ._flat import FlatProblem, flatten
 from ._input import cast, cast_floats, is_concrete, require_count, require_nonnegative
 from ._loop import Settings
 from ._problem import Problem
+from ._shortcut import has_shortcut, pivot_once
 from ._solution import ConvergenceWarning, History, Solution, Status
 from ._solvers.base import AbstractSolver
 from ._stopping import Tolerance, default_rtol
@@ -72,7 +74,13 @@ def solve(
             solver = cast_floats(solver, flat._layout.dtype)
         tolerance = _tolerance(atol, rtol, flat)
         options = (int(max_steps), bool(history), bool(progress), bool(throw))
-        solution = _solve(flat, z0, solver, tolerance, adjoint, options)
+        call = partial(_solve, flat, z0, solver, tolerance, adjoint, options)
+        is_plain = solver is None and isinstance(adjoint, Implicit) and not (history or progress)
+        if is_plain and max_steps > 0 and has_shortcut(flat, z0, tolerance):
+            solution = call(shortcut=True)
+            if is_concrete(solution.status) and int(solution.status) == Status.SUCCESS:
+                return solution
+        solution = call(shortcut=False)
     return _report(solution, throw)
 
 
@@ -96,13 +104,14 @@ def _solve(
     tolerance: Tolerance,
     adjoint: AbstractAdjoint,
     options: tuple[int, bool, bool, bool],
+    shortcut: bool,
 ) -> Solution:
     layout, problem = problem._layout, adjoint._prepare(problem)._centred()
     chosen_step = solver is not None and solver.step_size is not None
     if solver is None:
         solver = default_solver(problem)
     settings = Settings(solver, tolerance, *options)
-    outcome = adjoint._run(problem, layout.flatten(z0), settings)
+    outcome = (pivot_once if shortcut else adjoint._run)(problem, layout.flatten(z0), settings)
     return Solution(
         value=layout.unflatten(outcome.value),
         status=outcome.status,

@@ -13,6 +13,9 @@ from ._solution import Status
 
 RUNNING = -1
 REVIEW_EVERY = 16
+# A restart from an answer can read up to √2 times its residual. Aiming lower after the
+# first step lets that warm start succeed at once.
+LATER_MARGIN = 0.5
 _PATIENCE = 48
 _SCALE_GROWTH = 10
 
@@ -38,7 +41,7 @@ class Monitor(NamedTuple):
     spent: Int[Array, ""]  # evaluations of F made for the stopping rule
 
 
-def _scale(
+def measure_scale(
     problem: FlatProblem, at: Certificate, size: Scalar, force: Scalar, length: Scalar, step: Scalar
 ) -> Scalar:
     """How much F changes when each entry of the value changes by its own size.
@@ -97,12 +100,10 @@ def review(
 
     def retarget(rtol: Scalar) -> Monitor:
         """Measure the scale here, so that a far start does not loosen the tolerance."""
-        scale = _scale(problem, now, size, force, monitor.length, step)
+        scale = measure_scale(problem, now, size, force, monitor.length, step)
         first = _SCALE_GROWTH * (scale + now.residual)
         ceiling = jnp.where(monitor.ceiling == jnp.inf, first, monitor.ceiling)
-        # A restart from the answer can read up to √2 times its residual. The margin of 2
-        # lets that warm start succeed at once.
-        scale = jnp.minimum(scale, ceiling) * jnp.where(steps == 0, 1.0, 0.5)
+        scale = jnp.minimum(scale, ceiling) * jnp.where(steps == 0, 1.0, LATER_MARGIN)
         return monitor._replace(
             target=atol + rtol * scale, ceiling=ceiling, spent=monitor.spent + 1
         )

@@ -11,7 +11,7 @@ import flexjax as fx
 PACKAGE = Path(fx.__file__).parent
 # From the bottom up, as in CONTRIBUTING.md.
 LAYERS = [
-    "_arrays _dense _input _layout _shield _staging",
+    "_arrays _input _layout _shield _staging",
     "_problem _solution _operators _players prox",
     "_flat",
     "measures _regret _point _linearise",
@@ -19,7 +19,7 @@ LAYERS = [
     "_solvers",
     "_loop _stopping _progress",
     "_batching",
-    "_default",
+    "_default _shortcut",
     "_adjoint _linear_solve _bounded_loop",
     "_solve",
     "problems",

@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 import flexjax as fx
 
-from .helpers import both_dtypes, close, game_gaps
+from .helpers import both_dtypes, close, game_gaps, quiet_solve
 
 GAP = {np.float64: 1e-7, np.float32: 1e-4}
 solve_games = jax.jit(jax.vmap(lambda A: fx.solve(fx.problems.matrix_game(A))))
@@ -81,14 +81,38 @@ def test_each_direction_solves_games(direction):
     assert game_gaps(A, *solution.value).max() <= 1e-7
 
 
-def test_a_sparse_game_stays_sparse():
-    n = 400
-    A = scipy.sparse.random(n, n, 0.02, random_state=0) + scipy.sparse.eye(n)
+def test_a_large_sparse_game_stays_sparse():
+    n = 2100
+    A = scipy.sparse.random(n, n, 2 / n, random_state=0) + 4 * scipy.sparse.eye(n)
     problem = fx.problems.matrix_game(A.tocsr())
     solution = fx.solve(problem, rtol=1e-6)
     assert game_gaps(A.toarray(), *solution.value) <= 1e-6
     program = str(jax.make_jaxpr(lambda: fx.solve(problem).value)())
     assert f"[{n},{n}]" not in program and f"[{2 * n},{2 * n}]" not in program
+
+
+def test_pivoting_does_not_cycle_on_large_games_with_ties():
+    rng = np.random.default_rng(0)
+    G = rng.standard_normal((500, 500))
+    A = np.stack([np.sign(G), G * (rng.random(G.shape) < 0.02)])
+    solve = lambda A: fx.solve(
+        fx.problems.matrix_game(A), solver=fx.ProxFLEX(fx.Pivoting(), backtracks=0), max_steps=1
+    )
+    assert game_gaps(A, *jax.vmap(solve)(A).value).max() <= 1e-8
+
+
+@pytest.mark.parametrize("options", [{}, {"atol": 1e-10}, {"atol": 1e-30, "max_steps": 3}])
+def test_a_small_game_is_solved_alike_inside_and_outside_jit(options):
+    """Outside `jit` a shorter program is tried first."""
+    rng = np.random.default_rng(0)
+    solve = lambda A, z0: quiet_solve(fx.problems.matrix_game(A), z0, **options)
+    uniform, A = (np.full(6, 1 / 6),) * 2, rng.standard_normal((6, 6))
+    cases = [(A, uniform), (A + 1e3, uniform), (0 * A, uniform), (np.nan * A, uniform)]
+    for case in [*cases, (A, solve(A, uniform).value)]:
+        plain, jitted = solve(*case), jax.jit(solve)(*case)
+        for name in ("status", "steps", "f_evals", "prox_evals"):
+            assert getattr(plain, name) == getattr(jitted, name), name
+        np.testing.assert_allclose(plain.value, jitted.value, atol=1e-12)
 
 
 LOGIT = np.array([[0, 2, -1], [-1, 0, 1], [3, -1, 0]])

@@ -77,9 +77,10 @@ class Handover(AbstractDirection):
         return d, memory._replace(first=first, then=then)
 
     def update(self, memory: _Stages, old: Point, new: Point, tau: Scalar) -> _Stages:
-        early = lambda: (self.first.update(memory.first, old, new, tau), memory.then)
-        late = lambda: (memory.first, self.then.update(memory.then, old, new, tau))
-        first, then = lax.cond(memory.handed_over, late, early)
+        # The cheap direction's memory stays out of `cond`, which would copy it.
+        first = self.first.update(memory.first, old, new, tau)
+        late = lambda: self.then.update(memory.then, old, new, tau)
+        then = lax.cond(memory.handed_over, late, lambda: memory.then)
         return memory._replace(first=first, then=then)
 
     def evaluations(self, problem: FlatProblem, memory: _Stages) -> tuple[Any, Any]:

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import Flag, Matrix, Vector, divide, eps
+from .._arrays import Flag, Matrix, Vector, divide, eps, irregular
 from .._flat import FlatProblem
 from .._operators import Bilinear, dense
 from .._point import Point
@@ -38,71 +39,75 @@ class Pivoting(AbstractDirection):
         return memory
 
     def propose(self, problem: FlatProblem, point: Point, memory: Flag) -> tuple[Vector, Flag]:
-        game, simplices = problem._operator, problem._simplices(Simplex)
-        assert isinstance(game, Bilinear) and simplices is not None
-        x_total, y_total = (jnp.asarray(simplex.total) for simplex in simplices)
-
-        def jump() -> Vector:
-            a, b = (jnp.reshape(game.a / y_total, (-1, 1)), jnp.reshape(game.b / x_total, (1, -1)))
-            x, y = _equilibrium(dense(game.A) + a + b)
-            return jnp.concatenate([x_total * x, y_total * y]) - point.z
-
+        jump = lambda: equilibrium(problem) - point.z
         return lax.cond(memory, lambda: no_proposal(point), jump), jnp.array(True)
 
 
+def equilibrium(problem: FlatProblem) -> Vector:
+    """What the simplex method finds for a matrix game."""
+    game, simplices = problem._operator, problem._simplices(Simplex)
+    assert isinstance(game, Bilinear) and simplices is not None
+    x_total, y_total = (jnp.asarray(simplex.total) for simplex in simplices)
+    a, b = jnp.reshape(game.a / y_total, (-1, 1)), jnp.reshape(game.b / x_total, (1, -1))
+    strategies = _strategies(dense(game.A) + a + b)
+    return jnp.where(np.arange(strategies.size) < game.shapes[0], x_total, y_total) * strategies
+
+
 class _Tableau(NamedTuple):
-    table: Matrix  # the last row is the objective, the last column the right-hand side
-    basic: Int[Array, " n"]  # the variable of each row: x's actions, then y's
-    nonbasic: Int[Array, " m"]
-    entering: Int[Array, ""]  # the column of the next pivot
+    """The next pivot is held as a rank-one change, so that XLA can apply it in place."""
+
+    table: Matrix  # the objective is last; so are the perturbed and the true right-hand side
+    u: Vector
+    v: Vector
+    labels: Int[Array, " m+n"]  # the variable of each column, then of each row
     pivots_left: Int[Array, ""]
 
 
-def _equilibrium(A: Matrix) -> tuple[Vector, Vector]:
-    """Solve max Σu subject to Aᵀu ≤ 1 and u ≥ 0, with A moved into [1, 2].
+def _strategies(A: Matrix) -> Vector:
+    """Both strategies, from max Σu subject to Aᵀu ≤ 1 and u ≥ 0, with A moved into [1, 2].
 
     Scaled to sum to one, u is the row player's strategy and the dual is the column player's.
     """
     m, n = A.shape
-    low = jnp.min(A)
-    table = jnp.pad(1 + divide(A.T - low, jnp.max(A) - low), (0, 1), constant_values=1)
-    table = table.at[n].set(-1)
-    labels = jnp.arange(m + n, dtype=jnp.int32)
-    budget = jnp.int32(_PIVOTS_PER_ACTION * (m + n))
-    start = _Tableau(
-        table, labels[m:], labels[:m], jnp.argmin(jnp.max(A, axis=1)).astype(jnp.int32), budget
-    )
-    end = lax.while_loop(lambda tableau: tableau.pivots_left > 0, _pivot, start)
+    A = 1.5 + divide(A, 2 * jnp.max(jnp.abs(A)))
+    # Unequal bounds break the ties on which a degenerate game would cycle (Charnes 1952).
+    ones = jnp.ones(n, A.dtype)
+    bounds = jnp.stack([1 + eps(A) ** 0.8 * irregular(ones), ones], axis=1)
+    objective = np.r_[-np.ones(m), 0, 0].astype(A.dtype)
+    table = jnp.block([[A.T, bounds], [jnp.asarray(objective[None])]])
+    u, v = (jnp.zeros(size, A.dtype) for size in table.shape)
+    places, budget = jnp.arange(m + n, dtype=jnp.int32), _PIVOTS_PER_ACTION * (m + n)
+    start = _Tableau(table, u, v, places, jnp.int32(budget))
+    table, _, _, labels, _ = lax.while_loop(lambda tableau: tableau.pivots_left > 0, _pivot, start)
 
-    def strategy(actions: Array, holders: Array, amounts: Vector) -> Vector:
-        weights = jnp.sum(jnp.where(actions[:, None] == holders[None], amounts[None], 0), axis=1)
-        return weights / jnp.sum(weights)
-
-    x = strategy(labels[:m], end.basic, end.table[:n, m])
-    return x, strategy(labels[m:], end.nonbasic, end.table[n, :m])
+    # x's actions count where they have a row, and y's where they have a column.
+    amounts = jnp.concatenate([table[-1, :m], table[:n, -1]])
+    amounts = jnp.where((labels < m) == (places < m), 0, amounts)
+    by_action = jnp.where(places[:, None] == labels[None], amounts[None], 0)
+    return jnp.sum(by_action, axis=1) / table[-1, -1]
 
 
 def _pivot(tableau: _Tableau) -> _Tableau:
-    table, basic, nonbasic, j, pivots_left = tableau
-    tiny = 4 * eps(table)
-    column = lax.dynamic_index_in_dim(table, j, 1, keepdims=False)
-    # Padding the ratios breaks ties towards large pivots, which keeps rounding small.
-    ratios = (jnp.maximum(table[:-1, -1], 0) + tiny) / column[:-1]
-    i = lax.argmin(jnp.where(column[:-1] > tiny, ratios, jnp.inf), 0, jnp.int32)
-    in_row, in_column = (
-        jnp.arange(size, dtype=jnp.int32) == k for size, k in zip(table.shape, (i, j), strict=True)
+    table, u, v, labels, pivots_left = tableau
+    table = table - u[:, None] * v[None]
+    m, tiny = len(v) - 2, 4 * eps(table)
+    at = lambda x, k, axis=0: lax.dynamic_index_in_dim(
+        x, k, axis, keepdims=False, allow_negative_indices=False
     )
-    row = jnp.where(in_column, 1, table[i])[None] / column[i]
-    table = jnp.where(
-        in_row[:, None], row, jnp.where(in_column[None], 0, table) - column[:, None] * row
-    )
-    basic, nonbasic = (
-        jnp.where(in_row[:-1], nonbasic[j], basic),
-        jnp.where(in_column[:-1], basic[i], nonbasic),
-    )
+    marks = lambda x, k: np.arange(len(x), dtype=np.int32) == k
 
-    costs = table[-1, :-1]
-    steepness = costs * costs / (1 + jnp.sum(table * table, axis=0)[:-1])
-    improves = costs < -tiny
-    j = lax.argmax(jnp.where(improves, steepness, -1), 0, jnp.int32)
-    return _Tableau(table, basic, nonbasic, j, jnp.where(improves[j], pivots_left - 1, 0))
+    costs = table[-1, :m]
+    steepness = costs * costs / (1 + jnp.sum(table * table, axis=0)[:m])
+    j = lax.argmax(jnp.where(costs < -tiny, steepness, -1), 0, jnp.int32)
+    column = at(table, j, 1)
+    # Padding the ratios favours large pivots, which keeps rounding small.
+    ratios = (jnp.maximum(table[:-1, m], 0) + tiny) / column[:-1]
+    i = lax.argmin(jnp.where(column[:-1] > tiny, ratios, jnp.inf), 0, jnp.int32)
+
+    u = jnp.where(marks(u, i), column - 1, column)
+    v = jnp.where(marks(v, j), at(table, i) + 1, at(table, i)) / at(column, i)
+    swapped = jnp.where(marks(labels, j), at(labels, m + i), labels)
+    swapped = jnp.where(marks(labels, m + i), at(labels, j), swapped)
+    goes_on = (column[-1] < -tiny) & (pivots_left > 1)
+    labels = jnp.where(goes_on, swapped, labels)
+    return _Tableau(table, u, v, labels, jnp.where(goes_on, pivots_left - 1, 0))

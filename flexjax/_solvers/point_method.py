@@ -83,7 +83,7 @@ class AbstractPointMethod(AbstractSolver[PointState]):
         if step_size.adapts:
             changed, kept = step_size.value != old.step_size, point
             retune = lambda: self._complete(problem, kept.z, kept.F, step_size.value)
-            point, more = lax.cond(changed, retune, lambda: (kept, evals(problem, 0, 0)))
+            point, more = lax.cond(changed, retune, lambda: (move.point, evals(problem, 0, 0)))
             memory = select(changed, self._restart(problem, point, memory), memory)
             cost += more
         return PointState(state.layout, step_size, state.evals + cost, point, move.tau, memory)

@@ -24,7 +24,7 @@ def _by_pairs(v: Vector, total: Scalar) -> Vector:
     above = jnp.where(np.eye(v.size, dtype=bool), 0, v[None, :] - v[:, None])
     chosen = above >= -4 * eps(v) * total
     excess, count = sums(jnp.where(chosen, above, 0), chosen.astype(v.dtype))
-    return jnp.maximum(jnp.min(above + ((total - excess) / count)[:, None], axis=0), 0)
+    return jnp.min(jnp.maximum(above + ((total - excess) / count)[:, None], 0), axis=0)
 
 
 def _by_passes(v: Vector, total: Scalar) -> Vector:

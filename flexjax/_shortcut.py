@@ -1,0 +1,49 @@
+"""The default solver's first step on a small game, as a program of its own.
+
+In float64 that step nearly always ends the solve, and it compiles in a third of the time.
+A call outside `jit` can see whether it did, and so compile the rest only if it is needed.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._arrays import Scalar, Vector, norms
+from ._default import default_step_size, is_small_game
+from ._directions.pivoting import equilibrium
+from ._flat import FlatProblem
+from ._input import is_concrete
+from ._loop import Outcome, Settings
+from ._point import Certificate
+from ._solution import Status
+from ._solvers.forward import forward_backward
+from ._stopping import LATER_MARGIN, measure_scale
+
+
+def has_shortcut(problem: FlatProblem, *inputs: object) -> bool:
+    """In float32 too many games need more steps, so both programs would compile."""
+    suits = is_small_game(problem) and problem._layout.dtype == np.float64
+    return suits and all(map(is_concrete, jax.tree.leaves((problem, inputs))))
+
+
+def pivot_once(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
+    """Certify z0 and the simplex method's answer together. Return the first that passes."""
+    step, (atol, rtol) = default_step_size(problem), settings.tolerance
+    assert step is not None
+
+    def judge(z: Vector, margin: Scalar) -> tuple[Certificate, Scalar]:
+        found, _ = forward_backward(problem, z, problem.F(z), step)
+        if rtol is None:
+            return found, atol
+        size, force = norms(found.value, step * found.F)
+        return found, atol + rtol * margin * measure_scale(problem, found, size, force, size, step)
+
+    points = jnp.stack([z0, equilibrium(problem)])
+    found, targets = jax.vmap(judge)(points, jnp.array([1, LATER_MARGIN]))
+    passed = jnp.isfinite(found.residual) & (found.residual <= targets)
+    pick = lambda pair: jnp.where(passed[0], pair[0], pair[1])
+    status = jnp.where(pick(passed), Status.SUCCESS.value, Status.MAX_STEPS.value).astype(jnp.int32)
+    # Counted as the loop counts them: it does not judge a second point if the first passes.
+    cost = np.array([2 + (rtol is not None), 2], np.int32)
+    steps, evals = pick(np.array([0, 1], np.int32)), pick([cost, 2 * cost])
+    return Outcome(pick(found.value), status, pick(found.residual), steps, evals, step, None)
