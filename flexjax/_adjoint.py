@@ -40,8 +40,8 @@ class Implicit(AbstractAdjoint):
     Args:
         matrix_free: Whether to solve the linear system by iteration. By default, above
             2,048 unknowns.
-        max_steps: The most steps of that iteration. If they do not suffice, the
-            derivative is NaN, or an error with `throw=True`.
+        max_steps: The most steps of that iteration, in each of up to three passes. If
+            they do not suffice, the derivative is NaN, or an error with `throw=True`.
     """
 
     matrix_free: bool | None = eqx.field(default=None, kw_only=True, static=True)

@@ -84,12 +84,16 @@ def irregular(like: Vector) -> Vector:
     return xp.where(index % 2 == 0, size, -size)
 
 
-@contextmanager
-def full_precision() -> Iterator[None]:
-    """Trace matrix products at the highest precision, unless the user chose one.
+def matmul_precision() -> str:
+    """The user's choice, else the highest.
 
     An accelerator's default float32 product has three digits, which stalls a solver.
     """
-    chosen = getattr(jax.config, "jax_default_matmul_precision", None)
-    with jax.default_matmul_precision(chosen or "highest"):
+    return getattr(jax.config, "jax_default_matmul_precision", None) or "highest"
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Trace products at `matmul_precision`. A rule needs its own: JAX may trace it later."""
+    with jax.default_matmul_precision(matmul_precision()):
         yield

@@ -15,6 +15,8 @@ from jax import lax
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array
 
+from ._arrays import matmul_precision
+
 T = TypeVar("T")
 
 
@@ -22,7 +24,13 @@ def scheduled(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, with our own rule for `vmap`. `fn` must close over no array."""
     arrays, rest = eqx.partition(args, eqx.is_array)
     leaves, treedef = jax.tree.flatten(arrays)
-    member = jax.jit(lambda *leaves: fn(*eqx.combine(treedef.unflatten(leaves), rest)))
+    precision = matmul_precision()  # the rule may trace `member` again, after `solve` returns
+
+    @jax.jit
+    def member(*leaves: Array) -> T:
+        with jax.default_matmul_precision(precision):
+            return fn(*eqx.combine(treedef.unflatten(leaves), rest))
+
     return _with_rule(member, member)(*leaves)
 
 

@@ -28,6 +28,11 @@ class Block(eqx.Module):
     layout: Layout = eqx.field(static=True)
     is_constraint: bool = eqx.field(static=True, default=False)  # false if unknown
 
+    @property
+    def is_penalty(self) -> bool:
+        """False if unknown."""
+        return isinstance(self.prox, AbstractProx) and self.prox._is_penalty
+
     def kind(self) -> Any:
         """Equal for blocks that differ only in the values of their parameters."""
         if isinstance(self.prox, Staged):  # a user's function may not support `vmap`
@@ -207,14 +212,16 @@ def _blocks(prox: PyTree, layout: Layout) -> tuple[Block, ...]:
 def _block(prox: Any, layout: Layout) -> Block:
     if prox is None:
         return Block(None, layout)
-    if isinstance(prox, type) or not callable(prox):
+    if isinstance(prox, type):
+        raise TypeError(f"`prox` holds the class `{prox.__name__}`: write `{prox.__name__}()`.")
+    if not callable(prox):
         raise TypeError(
             "`prox` must be a prox object such as `flexjax.prox.Simplex()` or a function "
             f"`prox(v, step)`, but holds {prox!r}."
         )
     prox = cast_floats(prox, layout.dtype)
     is_constraint = isinstance(prox, AbstractProx) and not prox._is_penalty
-    if isinstance(prox, AbstractProx) and all(map(eqx.is_array, jax.tree.leaves(prox))):
+    if isinstance(prox, AbstractProx) and not prox._runs_user_code:
         prox._check(layout.shapes)
         return Block(prox, layout, is_constraint)
     flat_prox = lambda prox, v, step: _apply_prox(prox, layout, v, step)

@@ -84,13 +84,19 @@ def split_by_prefix(prefix: PyTree, tree: PyTree, rule: str) -> tuple[list, list
     """The entries of `prefix`, the part of `tree` under each, and their structure."""
     if isinstance(prefix, list | tuple) and type(tree) in (list, tuple):
         prefix = type(tree)(prefix)
-    # A module of the tree's own class is a container, even if it can be called.
-    is_entry = lambda x: x is None or (callable(x) and type(x) is not type(tree))
+    # A module of a class that occurs in the tree is a container, even if it can be called.
+    containers = _node_types(jax.tree.structure(tree))
+    is_entry = lambda x: x is None or (callable(x) and type(x) not in containers)
     entries, treedef = jax.tree.flatten(prefix, is_leaf=is_entry)
     try:
         return entries, treedef.flatten_up_to(tree), treedef
     except ValueError as error:
         raise ValueError(f"{rule}: {treedef} does not fit {jax.tree.structure(tree)}.") from error
+
+
+def _node_types(treedef: Any) -> set[type]:
+    node = treedef.node_data()
+    return set() if node is None else {node[0]}.union(*map(_node_types, treedef.children()))
 
 
 def _show(shapes: tuple[tuple[int, ...], ...]) -> str:

@@ -1,14 +1,16 @@
 """Solve (∂r/∂z) x = b at a solution, in the least-squares sense where it is singular."""
 
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 from jax import lax
+from jaxtyping import Array, Int
 
-from ._arrays import Matrix, Scalar, Vector, all_finite, divide, eps, norm
+from ._arrays import Flag, Matrix, Scalar, Vector, all_finite, divide, eps, irregular, norm
 from ._batching import scheduled
 from ._flat import FlatProblem
 from ._input import default_dtype
@@ -20,6 +22,8 @@ from ._linearise import (
     value_and_jacobian,
 )
 
+_PASSES = 3
+_SOLVED, _LEAST_SQUARES = 1, 2  # why LSMR stopped, as in SciPy and Lineax
 _FAILED = (
     "The linear solve for the derivative failed. Raise `Implicit(max_steps=...)`, try "
     "`Implicit(matrix_free=False)`, or check that F is differentiable at the solution."
@@ -66,17 +70,36 @@ def _inverse(problem: FlatProblem, z: Vector, step: Scalar, forward: bool) -> Ma
     F, jacobian = value_and_jacobian(problem, z, forward)
     _, dP = linearise(lambda v: problem.prox(v, step), z - step * F, forward)
     J = residual_jacobian(problem, dP, step * jacobian)
+    # Unit rows keep an equation in small units from being taken for a redundant one.
+    weights = divide(1, jnp.max(jnp.abs(J), axis=1))
+    J = weights[:, None] * J
     inverse = jnp.linalg.inv(J)
-    # Skeel's condition number does not mistake rows in different units for singularity.
-    condition = jnp.max(jnp.abs(inverse) @ jnp.sum(jnp.abs(J), axis=1))
-    trusted = condition * eps(z) < 1e-2
 
     def pseudo_inverse() -> Matrix:
         finite = all_finite(J)  # LAPACK's SVD may not end on NaN
         result = jnp.linalg.pinv(jnp.where(finite, J, 0), rtol=4 * z.size**0.5 * eps(z))
         return jnp.where(finite, result, jnp.nan)
 
-    return lax.cond(trusted, lambda: inverse, pseudo_inverse)
+    trusted = _condition(J, inverse) * eps(z) < 1e-2
+    return lax.cond(trusted, lambda: inverse, pseudo_inverse) * weights[None]
+
+
+def _condition(J: Matrix, inverse: Matrix) -> Scalar:
+    """A bound on the condition number of J in the best units for its rows and columns.
+
+    That number is the spectral radius of |J⁻¹||J| (Bauer 1963). Bad units are no singularity.
+    """
+    amplify = lambda v: jnp.abs(inverse) @ (jnp.abs(J) @ v)
+    v = amplify(jnp.ones(len(J), J.dtype))
+    v = amplify(v / jnp.max(v))
+    return jnp.max(amplify(v) / v)
+
+
+class _Search(NamedTuple):
+    x: Vector
+    error: Vector
+    accepted: Flag
+    passes_left: Int[Array, ""]
 
 
 def _iterate(
@@ -97,9 +120,22 @@ def _iterate(
     J = lx.FunctionLinearOperator(apply, jax.ShapeDtypeStruct(b.shape, b.dtype))
     J = J.T if transposed else J
     solver = lx.LSMR(rtol=precision, atol=0.0, max_steps=max_steps, conlim=1 / precision)
-    x = lx.linear_solve(J, b, solver, throw=False).value
-    # Judge by the true residual, not by the solver's running estimate. ‖J‖ is about 1.
-    error = b - J.mv(x)
-    solved = norm(error) <= precision**0.4 * norm(b)
-    least = norm(J.T.mv(error)) <= 32 * precision * norm(b)
-    return jnp.where(solved | least, x, jnp.nan).astype(z.dtype)
+    probe = irregular(b)
+    gain = norm(J.mv(probe)) / norm(probe)
+    tolerance = max(8 * precision, 1e-10)
+
+    def refine(search: _Search) -> _Search:
+        """LSMR's own test loosens as it goes on, so judge by the true residual, and repeat."""
+        found = lx.linear_solve(J, search.error, solver, throw=False)
+        x, stop = search.x + found.value, found.stats["istop"]
+        error = b - J.mv(x)
+        reach = jnp.minimum(tolerance * (gain * norm(x) + norm(b)), precision**0.4 * norm(b))
+        solved = norm(error) <= reach
+        settled = (stop == _SOLVED) & (norm(found.value) <= precision**0.5 * norm(x))
+        least = (stop == _LEAST_SQUARES) & (norm(J.T.mv(error)) <= 32 * precision * norm(b))
+        accepted = solved | settled | least
+        return _Search(x, error, accepted, jnp.where(stop == _SOLVED, search.passes_left - 1, 0))
+
+    start = _Search(jnp.zeros_like(b), b, jnp.array(False), jnp.int32(_PASSES))
+    end = lax.while_loop(lambda search: ~search.accepted & (search.passes_left > 0), refine, start)
+    return jnp.where(end.accepted, end.x, jnp.nan).astype(z.dtype)

@@ -68,4 +68,5 @@ def residual_derivative(problem: FlatProblem, z: Vector, step: Scalar, forward: 
     """The map dz ↦ (∂r/∂z) dz, with no matrix."""
     F, dF = linearise(problem.F, z, forward)
     _, dP = linearise(lambda v: problem.prox(v, step), z - step * F, forward)
-    return lambda dz: (dz - dP(dz)) + dP(step * dF(dz))
+    # In this order the transpose, too, cancels the identity before it adds small slopes.
+    return lambda dz: dP(step * dF(dz)) + (dz - dP(dz))

@@ -33,12 +33,25 @@ def certify(problem: FlatProblem, v: Vector, value: Vector, F: Vector, step: Sca
     ξ comes from the v that the prox really saw. The equal form with z − z̄ reads zero when
     a tiny step rounds away.
     """
-    return certificate(value, F, None if problem._is_free else (v - value) / step)
+    if problem._is_free:
+        return certificate(value, F)
+    return certificate(value, F, residual_with(problem, value, F, (v - value) / step, step))
 
 
-def certificate(value: Vector, F: Vector, xi: Vector | None = None) -> Certificate:
-    """The certificate for a known ξ, or for g = 0."""
-    error = F if xi is None else F + xi
+def residual_with(
+    problem: FlatProblem, value: Vector, F: Vector, xi: Vector, step: Scalar
+) -> Vector:
+    """F + ξ. Where a penalty moved nothing, its slope may have been rounded away."""
+    if not any(block.is_penalty for block in problem._blocks):
+        return F + xi
+    penalised = [jnp.full(block.layout.size, block.is_penalty) for block in problem._blocks]
+    hidden = jnp.where(jnp.concatenate(penalised) & (xi == 0), eps(value) / 2 * value / step, 0)
+    return jnp.maximum(jnp.abs(F + xi), jnp.abs(hidden))
+
+
+def certificate(value: Vector, F: Vector, error: Vector | None = None) -> Certificate:
+    """The certificate for a known `error` = F + ξ, or for g = 0."""
+    error = F if error is None else error
     if error.dtype == jnp.float64:
         return Certificate(value, F, norm(error))
     # In float32 squares underflow below 1e-19, and a zero would read as success.

@@ -1,6 +1,7 @@
 """What a player could gain by deviating alone, found from losses, not residuals."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from ._arrays import Scalar, Vector, divide, eps, norm, select, square_norm
 from ._flat import FlatProblem
 from ._layout import Layout
 from ._players import PlayerGradients, SaddleField
+from ._staging import Staged, stage
 from .prox._base import AbstractProx
 from .prox._simplex import EntropicSimplex, Simplex
 
@@ -30,7 +32,25 @@ def regrets(F: Any, args: tuple, flat: FlatProblem, z: Vector) -> Float[Array, "
             "`regret` needs the players' losses: build the problem with `nash`, `minimax` or "
             "`matrix_game`."
         )
-    return _searched_regrets(F, args, flat, z)
+    gains, start = [], 0
+    for player, strategy in enumerate(_profile(flat._layout, z)):
+        layout = Layout.of(strategy, z.dtype)
+        own = start, (start := start + layout.size)
+        _require_own_prox(flat, slice(*own))
+        loss = partial(_own_loss, player, layout, flat._layout)
+        x = jax.ShapeDtypeStruct((layout.size,), z.dtype)
+        gains.append(_searched_regret(stage(loss, (F, args, z), x), flat, z, own))
+    return jnp.stack(gains)
+
+
+def _profile(layout: Layout, z: Vector) -> Any:
+    players = layout.unflatten(z)
+    return tuple(players) if eqx.is_array(players) else players
+
+
+def _own_loss(player: int, own: Layout, whole: Layout, parameters: tuple, x: Vector) -> Scalar:
+    F, args, z = parameters
+    return F.loss(player, own.unflatten(x), _profile(whole, z), args)
 
 
 def _matrix_regret(x: Vector, costs: Vector, prox: Any) -> Scalar:
@@ -43,20 +63,11 @@ def _matrix_regret(x: Vector, costs: Vector, prox: Any) -> Scalar:
 
 
 @eqx.filter_jit
-def _searched_regrets(F: Any, args: tuple, flat: FlatProblem, z: Vector) -> Array:
-    players, start, gains = flat._layout.unflatten(z), 0, []
-    players = tuple(players) if eqx.is_array(players) else players
-    for i, strategy in enumerate(players):
-        layout = Layout.of(strategy, z.dtype)
-        own = slice(start, start + layout.size)
-        start = own.stop
-        _require_own_prox(flat, own)
-        loss = lambda x, i=i, layout=layout: F.loss(i, layout.unflatten(x), players, args)
-        prox = lambda x, step, own=own: flat.prox(z.at[own].set(x), step)[own]
-        penalty = lambda x, own=own: _penalty(flat, z.at[own].set(x))
-        cost = lambda x, loss=loss, penalty=penalty: loss(x) + penalty(x)
-        gains.append(cost(z[own]) - _least_cost(loss, prox, cost, z[own]))
-    return jnp.stack(gains)
+def _searched_regret(loss: Staged, flat: FlatProblem, z: Vector, span: tuple[int, int]) -> Scalar:
+    own = slice(*span)
+    prox = lambda x, step: flat.prox(z.at[own].set(x), step)[own]
+    cost = lambda x: loss(x) + _penalty(flat, z.at[own].set(x))
+    return cost(z[own]) - _least_cost(lambda x: loss(x), prox, cost, z[own])
 
 
 def _require_own_prox(flat: FlatProblem, own: slice) -> None:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ._arrays import Flag, all_finite
+from ._arrays import Flag, all_finite, full_precision
 
 T = TypeVar("T")
 
@@ -34,6 +34,7 @@ def _call(args: tuple, *, fn: Callable) -> Any:
 
 
 @_call.def_jvp
+@full_precision()
 def _call_jvp(primals: tuple, tangents: tuple, *, fn: Callable) -> tuple[PyTree, PyTree]:
     out = _call(*primals, fn=fn)
     floats = lambda tree: eqx.filter(tree, eqx.is_inexact_array)

@@ -53,9 +53,10 @@ _CHECK = " `flexjax.check(problem, z0)` tests monotonicity, `lipschitz` and the 
 _MESSAGES = {
     Status.SUCCESS: "The residual is within the tolerance.",
     Status.MAX_STEPS: (
-        "The solver ran out of steps. If the residual is still falling, raise `max_steps` "
-        "or loosen the tolerance. If not, the problem may have no solution, or F may not "
-        "be monotone."
+        "The solver ran out of steps. If the residual is still falling, raise `max_steps`, "
+        "loosen the tolerance, or rescale the data to similar sizes. If not, the problem may "
+        "have no solution, or F may not be monotone and continuous: a kink such as `abs` in a "
+        "loss belongs in the prox."
     ),
     Status.NONFINITE: (
         "The solver met a NaN or an infinity. Look for one in `z0` and the data, and start "
@@ -63,12 +64,14 @@ _MESSAGES = {
         "box or a step size of 1/L or more, also ends here."
     ),
     Status.STALLED: (
-        "The solver stopped improving, and returns its best point. The tolerance may be "
-        "finer than rounding allows: loosen `atol` or `rtol`. If the residual is large, "
-        "the problem may have no solution, or F may not be monotone and continuous."
+        "The solver stopped improving, and returns its best point. If the residual is small, "
+        "the tolerance is finer than rounding allows: loosen `atol` or `rtol`, or rescale the "
+        "data to similar sizes. If it is large, the problem may have no solution, as with "
+        "infeasible constraints, or F may not be monotone and continuous."
     ),
     Status.DIVERGED: (
-        "The iterates ran away. The problem may have no solution, or F may not be monotone."
+        "The iterates ran away. The problem may have no solution, as with infeasible "
+        "constraints, or F may not be monotone."
     ),
 }
 
@@ -129,8 +132,10 @@ class Solution(eqx.Module):
         lines = []
         for code, count in zip(*np.unique(statuses, return_counts=True), strict=True):
             status = Status(code)
-            share = f" ({count} of {statuses.size})" if statuses.ndim else ""
-            lines.append(f"{status.name}{share}: {self._explain(status)}")
+            detail = (
+                f"{count} of {statuses.size}" if statuses.ndim else f"residual {self.residual:.1e}"
+            )
+            lines.append(f"{status.name} ({detail}): {self._explain(status)}")
         return "\n".join(lines)
 
     def _explain(self, status: Status) -> str:

@@ -6,7 +6,9 @@ new closure over new data compiles nothing, and an old closure over a changed gl
 never gets a stale answer.
 """
 
+import hashlib
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +19,8 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, PyTree
 
+from ._input import is_concrete
+
 # These parameters hold derivative and batching rules, wrapped anew on each trace.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
 
@@ -24,14 +28,19 @@ _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rul
 class _Program:
     """A jaxpr that equals any other with the same equations."""
 
-    def __init__(self, jaxpr: Jaxpr, source: list[Any]) -> None:
+    def __init__(self, jaxpr: Jaxpr, source: list[Any], data: int) -> None:
         self.jaxpr = jaxpr
         self._source = source  # kept alive, because the key may hold its ids
         self._has_rules = False
         equations = self._describe_jaxpr(jaxpr, cached=False)
-        # Rules cannot be compared, so the functions that brought them stand in.
-        self._key = (equations, self._describe(source) if self._has_rules else None)
+        # Rules cannot be compared. The functions that brought them stand in, with what the
+        # rules compute now, since they too may read a global.
+        rules = self._has_rules and (self._describe(source), self._describe_derivative(data))
+        self._key = equations, rules
         self._hash = hash(self._key)
+
+    def __call__(self, *inputs: Array) -> Array:
+        return eval_jaxpr(self.jaxpr, [], *inputs)[0]
 
     def __hash__(self) -> int:
         return self._hash
@@ -47,6 +56,25 @@ class _Program:
         if isinstance(x, tuple | list):
             return tuple(self._describe(item, cached) for item in x)
         return x if _is_hashable(x) else id(x)
+
+    def _describe_derivative(self, data: int) -> Hashable:
+        """With respect to all inputs but the first `data`."""
+
+        def reverse(*inputs: Array) -> Any:
+            out, pull = jax.vjp(partial(self, *inputs[:data]), *inputs[data:])
+            return pull(out)
+
+        def forward(*inputs: Array) -> Any:
+            return jax.jvp(partial(self, *inputs[:data]), inputs[data:], inputs[data:])
+
+        for derivative in (reverse, forward):
+            try:
+                closed = jax.make_jaxpr(derivative)(*(x.aval for x in self.jaxpr.invars))
+            except Exception:  # a function need not have a derivative
+                continue
+            self._source.append(jaxpr := getattr(closed, "jaxpr", closed))
+            return self._describe_jaxpr(jaxpr, cached=False), *map(_digest, closed.consts)
+        return None
 
     def _describe_jaxpr(self, jaxpr: Any, cached: bool) -> Hashable:
         numbers: dict[Any, int] = {}
@@ -70,6 +98,13 @@ class _Program:
         return (*rows, tuple(map(name, jaxpr.outvars)))
 
 
+def _digest(x: Any) -> Hashable:
+    """An array's contents. One that cannot be read equals no other."""
+    if not is_concrete(x) or jnp.issubdtype(x.dtype, jax.dtypes.extended):
+        return object()
+    return hashlib.sha256(np.asarray(x).tobytes()).digest()
+
+
 def _is_hashable(x: Any) -> bool:
     try:
         hash(x)
@@ -85,7 +120,7 @@ class Staged(eqx.Module):
     data: list[Array]
 
     def __call__(self, *inputs: Array) -> Array:
-        return eval_jaxpr(self.program.jaxpr, [], *self.data, *inputs)[0]
+        return self.program(*self.data, *inputs)
 
 
 def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:
@@ -101,4 +136,5 @@ def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:
     # The constants become inputs, so that the cached program holds on to no data.
     jaxpr: Any = getattr(closed, "jaxpr", closed)
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    return Staged(_Program(jaxpr, [treedef, *jax.tree.leaves(rest)]), [*consts, *leaves])
+    data = [*consts, *leaves]
+    return Staged(_Program(jaxpr, [treedef, *jax.tree.leaves(rest)], len(data)), data)

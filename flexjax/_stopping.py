@@ -1,5 +1,6 @@
 """When a solve ends, and with which status."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from ._arrays import Flag, Scalar, Vector, eps, irregular, norms, select
 from ._flat import FlatProblem
 from ._point import Certificate
 from ._solution import Status
+from ._staging import Staged
 
 RUNNING = -1
 REVIEW_EVERY = 16
@@ -41,19 +43,26 @@ class Monitor(NamedTuple):
     spent: Int[Array, ""]  # evaluations of F made for the stopping rule
 
 
+def _sides(problem: FlatProblem) -> tuple[int, ...]:
+    """A user's F is probed both ways, so that a steep wall nearby does not set the scale."""
+    return (1, -1) if isinstance(problem._operator, Staged) else (1,)
+
+
 def measure_scale(
     problem: FlatProblem, at: Certificate, size: Scalar, force: Scalar, length: Scalar, step: Scalar
 ) -> Scalar:
     """How much F changes when each entry of the value changes by its own size.
 
     This has the units of F, does not vanish at a solution, and is the level against which
-    F's rounding errors arise. It costs one evaluation. `size` is ‖value‖, `force` is ‖γF‖.
+    F's rounding errors arise. `size` is ‖value‖, `force` is ‖γF‖.
     """
     z, small = at.value, eps(at.value) ** 0.4
     # A solution at the origin has no size of its own, so the start lends it one.
     missing = jnp.maximum(0.01 * jnp.minimum(length, 1) - size, 0) / z.size**0.5
     pattern = irregular(z)
-    change = problem.F(z + small * (pattern * z + missing * abs(pattern))) - at.F
+    move = small * (pattern * z + missing * abs(pattern))
+    changes = [abs(problem.F(z + side * move) - at.F) for side in _sides(problem)]
+    change = functools.reduce(jnp.fmin, changes)
     (slope,) = norms(jnp.where(jnp.isfinite(change), change, 0) * (step / small))
     # F's own size counts only as far as its rounding does: it may be a large multiplier.
     scale = slope + min(1, 100 * eps(z) / default_rtol(z.dtype)) * force
@@ -105,7 +114,7 @@ def review(
         ceiling = jnp.where(monitor.ceiling == jnp.inf, first, monitor.ceiling)
         scale = jnp.minimum(scale, ceiling) * jnp.where(steps == 0, 1.0, LATER_MARGIN)
         return monitor._replace(
-            target=atol + rtol * scale, ceiling=ceiling, spent=monitor.spent + 1
+            target=atol + rtol * scale, ceiling=ceiling, spent=monitor.spent + len(_sides(problem))
         )
 
     if rtol is None:

@@ -93,7 +93,12 @@ def _over_prefix(fn: Callable, prefix: PyTree, tree: PyTree, name: str) -> PyTre
 def _flip(grads: PyTree, maximize: PyTree, params: PyTree) -> PyTree:
     if callable(maximize) and type(maximize) is not type(params):
         maximize = maximize(params)
-    flip = lambda up, part: jax.tree.map(lambda g: jnp.where(bool(up), -g, g), part)
+
+    def flip(up: Any, part: PyTree) -> PyTree:
+        if callable(up) and jax.tree.leaves(part):
+            raise TypeError(f"`maximize` must hold booleans, but holds {up!r}.")
+        return jax.tree.map(jnp.negative, part) if up else part
+
     return _over_prefix(flip, maximize, grads, "maximize")
 
 
@@ -114,7 +119,9 @@ def _apply_prox(prox: PyTree, params: PyTree, step: Any) -> PyTree:
 def _rewind_schedules(new: optax.OptState, old: optax.OptState) -> optax.OptState:
     """Keep the moments that the look-ahead updated, but not its tick of the schedules."""
     injected = optax.InjectHyperparamsState, optax.InjectStatefulHyperparamsState
-    is_schedule = lambda x: isinstance(x, (optax.ScaleByScheduleState, *injected))
+    decay = type(optax.add_decayed_weights(lambda _: 0.0).init(()))  # Optax does not export it
+    counters = optax.ScaleByScheduleState, decay
+    is_schedule = lambda x: isinstance(x, counters + injected)
 
     def rewind(new: Any, old: Any) -> Any:
         if isinstance(new, injected):

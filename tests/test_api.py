@@ -60,6 +60,17 @@ def test_the_public_names_and_signatures_are_pinned():
     assert " ".join("\n".join(public_api()).split()) == " ".join(pinned.split())
 
 
+def test_the_documented_attributes_of_states_and_points():
+    class Probe(fx.AbstractDirection):
+        def propose(self, problem, point, memory):
+            z_bar = problem.prox(point.z - point.step_size * point.F, point.step_size)
+            return point.z_bar - z_bar + problem.F(point.z) - point.F - point.r / 0.5, memory
+
+    problem, solver = fx.Problem(lambda z: z - 2), fx.FLEX(Probe(), step_size=0.5)
+    state = solver.step(problem, solver.init(problem, 0.0))
+    assert (state.z, state.f_evals, state.prox_evals) == (2, 2, 0)
+
+
 def test_imports_run_one_way():
     height = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
     for path in PACKAGE.rglob("*.py"):

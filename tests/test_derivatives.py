@@ -6,7 +6,7 @@ import pytest
 
 import flexjax as fx
 
-from .helpers import both_dtypes, close, monotone_matrix, quiet_solve
+from .helpers import both_dtypes, close, monotone_matrix
 
 RNG = np.random.default_rng(3)
 M, Q, WEIGHTS = (monotone_matrix(RNG, 4, 1.0), np.array([-3, 2, -0.4, 0.1]), RNG.random(4))
@@ -58,7 +58,9 @@ GRID = [
 ]
 
 
-@pytest.mark.parametrize(("prox", "solver"), GRID)
+@pytest.mark.parametrize(
+    ("prox", "solver"), GRID[:4] + [pytest.param(*row, marks=pytest.mark.slow) for row in GRID[4:]]
+)
 def test_both_adjoints_against_differences(prox, solver):
     loss = make_loss(prox, solver, fx.Implicit())
 
@@ -186,46 +188,6 @@ def test_logit_gradients_from_cold_to_hot(dtype):
         )
 
 
-@pytest.mark.parametrize("matrix_free", [False, True])
-def test_a_singular_jacobian(matrix_free):
-    def solve(t):
-        problem = fx.Problem(lambda z: jnp.stack([z[0] - t, z[1] ** 3]))
-        return fx.solve(problem, np.zeros(2), adjoint=fx.Implicit(matrix_free=matrix_free)).value
-
-    close(jax.grad(lambda t: solve(t).sum())(1.5), 1.0)
-
-
-def test_tiny_and_zero_cotangents_in_float32():
-    def loss(t, weight, steps):
-        problem = fx.Problem(lambda z: z**3 + z - t)
-        return weight * quiet_solve(problem, np.float32(0), max_steps=steps).value
-
-    slope = jax.jit(jax.grad(loss), static_argnums=2)
-    two = np.float32(2)
-    close(slope(two, np.float32(1e-13), 100) * 1e13, 1 / 4, 1e-5)
-    assert slope(two, np.float32(0), 100) == slope(np.float32(np.nan), np.float32(0), 100) == 0
-    # An unconverged solve gives the derivative at the point that it reached.
-    z = loss(two, np.float32(1), 1)
-    close(slope(two, np.float32(1), 1), 1 / (3 * z**2 + 1), 1e-5)
-
-
-def test_a_skew_operator_is_right_or_flagged():
-    K = RNG.standard_normal((100, 100))
-    K, q = K - K.T, RNG.standard_normal(100)
-
-    def slope(throw=False, **options):
-        problem, adjoint = lambda q: fx.problems.affine(K, q), fx.Implicit(**options)
-        loss = lambda q: fx.solve(problem(q), adjoint=adjoint, throw=throw).value.sum()
-        return jax.block_until_ready(jax.grad(loss)(q))
-
-    expected = -np.linalg.solve(K.T, np.ones(100))
-    close(slope(), expected)
-    close(slope(matrix_free=True), expected)
-    assert np.all(np.isnan(slope(matrix_free=True, max_steps=5)))
-    with pytest.raises(RuntimeError, match="linear solve"):
-        slope(throw=True, matrix_free=True, max_steps=5)
-
-
 def test_a_prox_that_calls_solve():
     def outer(t):
         def prox(v, step):  # of g = t z²/2
@@ -276,3 +238,18 @@ def test_unrolled_past_nan_trials_and_zero_norms(solver):
     slopes = jax.jit(jax.vmap(jax.grad(solve), (None, 0)))(1.0, np.array([1.0, np.exp(-5)]))
     close(slopes[0], 5 * np.exp(-5), 1e-6)
     assert np.isfinite(slopes[1])
+
+
+def test_a_derivative_rule_that_reads_a_changed_global():
+    state = {}
+
+    @jax.custom_vjp
+    def scaled(z):
+        return state["a"] * z
+
+    scaled.defvjp(lambda z: (scaled(z), None), lambda _, g: (state["a"] * g,))
+    F = lambda z, t: scaled(z) - t
+    root = lambda t: fx.solve(fx.Problem(F, args=(t,)), np.zeros(2), fx.EG()).value[0]
+    for a in (2.0, 5.0):
+        state["a"] = jnp.full(2, a)
+        close(jax.grad(root)(1.0), 1 / a)

@@ -2,6 +2,7 @@ import re
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -63,3 +64,24 @@ def test_lowers_for_accelerators(fn, shape, platform):
         text = export(jax.ShapeDtypeStruct(shape, np.float32)).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+
+
+def logit(A, **options):
+    return fx.solve(fx.problems.matrix_game(A, temperature=0.1), **options).value[0][0]
+
+
+@pytest.mark.parametrize(
+    ("fn", "shape"),
+    [
+        (jax.vmap(jax.grad(jax.jit(logit))), (3, 40, 40)),
+        (
+            jax.grad(jax.jit(partial(logit, solver=fx.EG(), adjoint=fx.Unrolled(), max_steps=3))),
+            (40, 40),
+        ),
+    ],
+    ids=["implicit", "unrolled"],
+)
+def test_products_keep_full_precision_when_transformed_after_jit(fn, shape):
+    text = jax.jit(fn).lower(jax.ShapeDtypeStruct(shape, np.float32)).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

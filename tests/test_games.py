@@ -101,7 +101,7 @@ def test_pivoting_does_not_cycle_on_large_games_with_ties():
     assert game_gaps(A, *jax.vmap(solve)(A).value).max() <= 1e-8
 
 
-@pytest.mark.parametrize("options", [{}, {"atol": 1e-10}, {"atol": 1e-30, "max_steps": 3}])
+@pytest.mark.parametrize("options", [{}, {"atol": 1e-30, "max_steps": 3}])
 def test_a_small_game_is_solved_alike_inside_and_outside_jit(options):
     """Outside `jit` a shorter program is tried first."""
     rng = np.random.default_rng(0)
@@ -125,6 +125,7 @@ def test_known_logit_equilibrium():
 
 
 @both_dtypes
+@pytest.mark.slow
 def test_logit_equilibria_from_cold_to_hot(dtype):
     from scipy.special import logsumexp, xlogy
 

@@ -68,7 +68,7 @@ BAD = {
     "`F` is complex": lambda: solve(lambda z: z.astype(complex)),
     "`prox` must have the shape": lambda: solve(prox=lambda v, step: v.sum()),
     "`prox` must be one prox": lambda: solve(prox=(None, NonNegative())),
-    "`prox` must be a prox object": lambda: solve(prox=NonNegative),
+    "`prox` holds the class": lambda: solve(prox=NonNegative),
     "parameter of `prox` has shape": lambda: solve(prox=Box(np.zeros(3), 1)),
     "each player their own": lambda: solve(prox=fx.prox.Simplex(), z0={"x": 1, "y": 1}),
     "`z0` is complex": lambda: solve(z0=[1j]),

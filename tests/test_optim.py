@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,3 +73,22 @@ def test_misuse():
         train(fx.optim.extragradient(optax.sgd(0.1), prox=fx.prox.L1()), 1)
     with pytest.raises(ValueError, match="maximize"):
         train(fx.optim.extragradient(optax.sgd(0.1), maximize={"y": True}), 1)
+
+
+def test_a_mask_made_of_modules_marks_the_maximiser():
+    params = (eqx.nn.Linear(1, 1, key=jax.random.key(0)),) * 2
+    grads = jax.tree.map(jnp.ones_like, params)
+    mask = tuple(jax.tree.map(lambda _, up=up: up, params[0]) for up in (False, True))
+    optimizer = fx.optim.extragradient(optax.sgd(0.1), maximize=mask)
+    updates, _ = optimizer.update(grads, optimizer.init(params), params, grad_fn=lambda _: grads)
+    close([u.weight for u in updates], np.array([-0.1, 0.1]))
+
+
+def test_a_weight_decay_schedule_advances_once_per_update():
+    decay = optax.add_decayed_weights(optax.linear_schedule(0.0, 1.0, 10))
+    optimizer = fx.optim.extragradient(optax.chain(decay, optax.sgd(1.0)))
+    params, zero = jnp.ones(1, jnp.float32), jnp.zeros(1, jnp.float32)
+    state = optimizer.init(params)
+    for k in range(3):
+        updates, state = optimizer.update(zero, state, params, grad_fn=lambda _: zero)
+        close(updates, -k / 10, 1e-6)

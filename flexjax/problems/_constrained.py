@@ -73,8 +73,10 @@ def constrained(
     Args:
         problem: The problem to constrain. Its `lipschitz` no longer applies and is dropped.
         z0: The start. `None` takes `problem.start`.
-        ineq: A convex function of z that returns any pytree of arrays.
-        eq: An affine function of z that returns any pytree of arrays.
+        ineq: A convex function of z that returns any pytree of arrays. It does not receive
+            `args`: close over its data, which derivatives and `vmap` reach too.
+        eq: An affine function of z, given likewise. Scale both so that their slopes are
+            like those of F.
     """
     for name, constraint in (("ineq", ineq), ("eq", eq)):
         if constraint is not None:

@@ -23,6 +23,10 @@ class AbstractProx(eqx.Module):
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """Apply the prox. A projection ignores `step`."""
 
+    @property
+    def _runs_user_code(self) -> bool:
+        return False
+
     def _check(self, shapes: tuple[tuple[int, ...], ...]) -> None:
         """Raise if the parameters are invalid for an unknown with leaves of these shapes."""
 

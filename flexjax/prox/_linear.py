@@ -79,8 +79,8 @@ class AffineSet(AbstractProx):
         axis: Constrain each slice along this axis. By default all entries form one vector.
     """
 
-    A: Matrix
-    b: Vector
+    _A: Matrix
+    _b: Vector
     _inverse: Matrix
     axis: int | None = eqx.field(static=True)
 
@@ -94,16 +94,16 @@ class AffineSet(AbstractProx):
             # Unit rows keep an equation in small units from being taken for a redundant one.
             size = lax.stop_gradient(jnp.max(jnp.abs(A), axis=1))
             size = jnp.where(size > 0, size, 1)
-            self.A, self.b, self.axis = (A / size[:, None], jnp.asarray(b, A.dtype) / size, axis)
-            inverse = jnp.linalg.pinv(self.A)
-            miss = norm(self.A @ (inverse @ self.b) - self.b)
-            consistent = miss <= eps(A) ** 0.5 * norm(self.b)
+            self._A, self._b, self.axis = (A / size[:, None], jnp.asarray(b, A.dtype) / size, axis)
+            inverse = jnp.linalg.pinv(self._A)
+            miss = norm(self._A @ (inverse @ self._b) - self._b)
+            consistent = miss <= eps(A) ** 0.5 * norm(self._b)
         message = "The affine set is empty: the equations `A z = b` contradict each other."
         self._inverse = nan_unless(require(lambda x: x, consistent, message=message), inverse)
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         def project(x: Vector) -> Vector:
-            A, b, inverse = (jnp.asarray(p, x.dtype) for p in (self.A, self.b, self._inverse))
+            A, b, inverse = (jnp.asarray(p, x.dtype) for p in (self._A, self._b, self._inverse))
             if A.shape[1] != x.size:
                 raise ValueError(
                     f"`A` has {A.shape[1]} columns, but the unknown has {x.size} entries."

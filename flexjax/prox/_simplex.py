@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector, eps, sums
+from .._arrays import Scalar, Vector, eps, full_precision, sums
 from .._input import require_positive
 from ._base import AbstractProx, along, floats, nan_unless, parameter
 
@@ -52,6 +52,7 @@ def project_simplex(v: Vector, total: Scalar) -> Vector:
 
 
 @project_simplex.defjvp
+@full_precision()
 def _project_simplex_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     x = project_simplex(*primals)
     return x, _rebalance((x > 0).astype(x.dtype), *tangents)
@@ -123,6 +124,7 @@ def _entropic_log(v: Vector, weight: Scalar) -> Vector:
 
 
 @_entropic_log.defjvp
+@full_precision()
 def _entropic_log_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     weight, (dv, d_weight) = primals[1], tangents
     log_x = _entropic_log(*primals)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Matrix, Scalar, all_finite, divide
+from .._arrays import Matrix, Scalar, all_finite, divide, full_precision
 from .._input import require_nonnegative
 from ._base import AbstractProx, entrywise, fitted, nan_unless, parameter, total
 
@@ -31,6 +31,7 @@ def _positive_part(S: Matrix) -> Matrix:
 
 
 @_positive_part.defjvp
+@full_precision()
 def _positive_part_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     """The tangent X of P solves |S| X + X |S| = P dS + dS P, where |S| = 2P − S.
 
@@ -116,5 +117,6 @@ def _shrink_singular_values(X: Matrix, threshold: Scalar) -> Matrix:
 
 
 @_shrink_singular_values.defjvp
+@full_precision()
 def _shrink_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     return _shrink_singular_values(*primals), jax.jvp(_by_dilation, primals, tangents)[1]

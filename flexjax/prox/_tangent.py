@@ -41,7 +41,8 @@ def least_residual(prox: Any, z: PyTree, F: PyTree) -> PyTree:
         face = lambda z, F, b: _face(z, F, matching(prox.normal, z, "normal"), b)
         return _by_slice(face, z, F, prox.axis, prox.offset)
     if isinstance(prox, Ball) and prox.norm == 2:
-        return _by_slice(lambda z, F, r: _face(z, F, z, r * r), z, F, prox.axis, prox.radius)
+        sphere = lambda z, F, r: jnp.where(r == 0, 0, _face(z, F, z, r * r))
+        return _by_slice(sphere, z, F, prox.axis, prox.radius)
     if isinstance(prox, Ball) and prox.norm == jnp.inf:
         return _by_slice(lambda z, F, r: _box(z, F, -r, r), z, F, prox.axis, prox.radius)
     name = f"this `{type(prox).__name__}`" if isinstance(prox, AbstractProx) else "a function"

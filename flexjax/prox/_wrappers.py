@@ -25,6 +25,10 @@ class Projection(AbstractProx):
         require_callable(fn, "fn", "fn(v)")
         self.fn, self.args, self.kwargs = fn, args, kwargs
 
+    @property
+    def _runs_user_code(self) -> bool:
+        return True
+
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return self.fn(floats(v), *self.args, **self.kwargs)
 
@@ -44,6 +48,10 @@ class Conjugate(AbstractProx):
 
     def __check_init__(self) -> None:
         require_callable(self.prox, "prox", "prox(v, step)")
+
+    @property
+    def _runs_user_code(self) -> bool:
+        return getattr(self.prox, "_runs_user_code", True)
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         inner = self.prox(entrywise(jnp.divide, v, step), 1 / step)

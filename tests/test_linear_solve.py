@@ -1,0 +1,85 @@
+"""Derivatives whose linear system is singular, ill-conditioned or badly scaled."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import flexjax as fx
+
+from .helpers import close, monotone_matrix, quiet_solve
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_a_singular_jacobian(matrix_free):
+    def solve(t):
+        problem = fx.Problem(lambda z: jnp.stack([z[0] - t, z[1] ** 3]))
+        return fx.solve(problem, np.zeros(2), adjoint=fx.Implicit(matrix_free=matrix_free)).value
+
+    close(jax.grad(lambda t: solve(t).sum())(1.5), 1.0)
+
+
+def test_tiny_and_zero_cotangents_in_float32():
+    def loss(t, weight, steps):
+        problem = fx.Problem(lambda z: z**3 + z - t)
+        return weight * quiet_solve(problem, np.float32(0), max_steps=steps).value
+
+    slope = jax.jit(jax.grad(loss), static_argnums=2)
+    two = np.float32(2)
+    close(slope(two, np.float32(1e-13), 100) * 1e13, 1 / 4, 1e-5)
+    assert slope(two, np.float32(0), 100) == slope(np.float32(np.nan), np.float32(0), 100) == 0
+    # An unconverged solve gives the derivative at the point that it reached.
+    z = loss(two, np.float32(1), 1)
+    close(slope(two, np.float32(1), 1), 1 / (3 * z**2 + 1), 1e-5)
+
+
+def test_a_skew_operator_is_right_or_flagged():
+    rng = np.random.default_rng(3)
+    K = rng.standard_normal((100, 100))
+    K, q = K - K.T, rng.standard_normal(100)
+
+    def slope(throw=False, **options):
+        problem, adjoint = lambda q: fx.problems.affine(K, q), fx.Implicit(**options)
+        loss = lambda q: fx.solve(problem(q), adjoint=adjoint, throw=throw).value.sum()
+        return jax.block_until_ready(jax.grad(loss)(q))
+
+    expected = -np.linalg.solve(K.T, np.ones(100))
+    close(slope(), expected)
+    close(slope(matrix_free=True), expected)
+    assert np.all(np.isnan(slope(matrix_free=True, max_steps=5)))
+    with pytest.raises(RuntimeError, match="linear solve"):
+        slope(throw=True, matrix_free=True, max_steps=5)
+
+
+def test_an_ill_conditioned_matrix_free_derivative_is_right_or_flagged():
+    """The solution is t in every entry."""
+
+    @jax.jit
+    def slopes(d, lipschitz):
+        problem = lambda t: fx.Problem(lambda z: d * (z - t), lipschitz=lipschitz)
+        solve = lambda t: fx.solve(problem(t), np.ones(3000, np.float32), fx.EG()).value
+        return jax.jvp(solve, (np.float32(1),), (np.float32(1),))[1]
+
+    spread = lambda digits: np.logspace(-digits, 0, 3000, dtype=np.float32)
+    for lipschitz in np.float32([1, 1e5]):
+        close(slopes(spread(3), lipschitz), np.ones(3000), 5e-3)
+        assert np.all(np.isnan(slopes(spread(6), lipschitz)))
+
+
+def test_a_singular_jacobian_keeps_its_small_rows():
+    weights = np.float32([1e-6, *np.ones(48), 0])
+    solve = lambda t: fx.solve(fx.Problem(lambda z: weights * (z - t)), np.ones(50, "f"), fx.EG())
+    close(jax.grad(lambda t: solve(t).value[0])(np.float32(1)), 1.0, 1e-5)
+
+
+def test_bad_units_are_not_taken_for_a_singular_jacobian():
+    """Ridge regression on features of sizes 1 to 1e4, and a tiny objective under Σz = t."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((50, 6)) * np.logspace(0, 4, 6)
+    H, C = X.T @ X, 1e-8 * monotone_matrix(rng, 5, 1.0)
+    kkt = np.block([[C, np.ones((5, 1))], [-np.ones((1, 5)), 0]])
+    for matrix, q in ((H, X.T @ rng.standard_normal(50)), (kkt, -np.eye(6)[5])):
+        exact = np.linalg.solve(matrix, q)
+        problem = lambda t, M=matrix, q=q: fx.problems.affine(np.float32(M), -t * np.float32(q))
+        solve = lambda t, z0=exact, problem=problem: fx.solve(problem(t), np.float32(z0)).value
+        np.testing.assert_allclose(jax.jacrev(solve)(np.float32(1)), exact, rtol=1e-3)
