@@ -61,9 +61,10 @@ def mpax(A, tolerance, method="r2HPDHG", **settings):
 
 def best_highs(instances):
     """A pilot on a few games picks the fastest settings."""
-    settings = itertools.product(("highs-ds", "highs-ipm"), (False, True))
-    pilot = lambda s: clock(highs, instances[0][0][:16], *s, budget=0.2)[1]
-    method, presolve = min(settings, key=pilot)
+    settings = list(itertools.product(("highs-ds", "highs-ipm"), (False, True)))
+    pilot = lambda s: clock(highs, instances[0][0][:16], *s, budget=0.1)[1]
+    # They take turns, so that a slow spell of the machine does not rule one out.
+    method, presolve = min(settings * 3, key=pilot)
     solve = lambda games: highs(games, method, presolve)
     return over_seeds(f"HiGHS ({method[6:]})", solve, instances, worst_gap)
 

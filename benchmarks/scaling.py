@@ -61,12 +61,12 @@ def growth(options, rounds=5):
 
 
 PEAK_MEMORY = """
-import resource, jax, numpy as np
+import re, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 from benchmarks.scaling import chain
 q = np.random.default_rng(0).standard_normal(10**6)
 assert np.all(np.isfinite(jax.jit(jax.grad(lambda q: chain(q).value.sum()))(q)))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+print(int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]) / 1e6)
 """
 
 
@@ -78,9 +78,9 @@ def in_new_process(code):
 
 
 def memory(options):
-    print(
-        f"A gradient through 1e6 unknowns peaks at {in_new_process(PEAK_MEMORY):.2f} GB on Linux."
-    )
+    if sys.platform != "linux":
+        return []
+    print(f"A gradient through 1e6 unknowns peaks at {in_new_process(PEAK_MEMORY):.2f} GB.")
     return []
 
 

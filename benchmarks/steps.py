@@ -63,8 +63,16 @@ def per_step(options):
         ("minimax 20", gallery.quadratic_minimax(20), 20, 500),
         ("Cournot 10", gallery.cournot(10), 3, 20),
     ]:
-        mine, _ = our_step(problem, memory, steps, repeats=10_000 // steps)
-        yield Row(f"one step, {name}", mine, numpy_step(problem, memory, steps), "≥ 10")
+        # The two take turns, so that a slow spell of the machine does not hit only one.
+        turns = [
+            (
+                our_step(problem, memory, steps, 2_000 // steps)[0],
+                numpy_step(problem, memory, steps),
+            )
+            for _ in range(5)
+        ]
+        best = (min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True))
+        yield Row(f"one step, {name}", *best, "≥ 10")
     for name, problem in [
         ("game 500", gallery.bilinear_game(500)),
         ("minimax 500, ω = 0", gallery.quadratic_minimax(500)),
