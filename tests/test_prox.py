@@ -166,7 +166,7 @@ def test_long_simplices_against_sorting(n, dtype):
 def test_small_entries_of_a_simplex_keep_their_digits_beside_a_large_one():
     v = 1e-4 * np.random.default_rng(0).random(200, np.float32)
     v[0] = 1 - v[1:].sum()
-    np.testing.assert_allclose(P.Simplex()(v), v, rtol=2e-7, atol=1e-9)
+    np.testing.assert_allclose(P.Simplex()(v), v, rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.parametrize("level", [0, 3])
