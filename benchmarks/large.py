@@ -63,11 +63,14 @@ def sparse_game(rng, n=2500):
     return fx.problems.matrix_game(scipy.sparse.random(n, n, 0.01, **draw))
 
 
-def chain(rng, n=20_000):
-    """Well-conditioned and nonlinear."""
-    q = rng.standard_normal(n)
+def chain_for(q):
+    """A cheap, well-conditioned F: a cubic, with a rotation between neighbours."""
     F = lambda z: z + 0.1 * z**3 + jnp.roll(z, 1) - jnp.roll(z, -1) + q
-    return fx.Problem(F, fx.prox.Box(-1, 1), start=np.zeros(n))
+    return fx.Problem(F, fx.prox.Box(-1, 1), start=jnp.zeros_like(q))
+
+
+def chain(rng, n=20_000):
+    return chain_for(rng.standard_normal(n))
 
 
 PROBLEMS = chain, obstacle, lasso, complementarity, denoising, transport, sparse_game

@@ -12,6 +12,7 @@ import numpy as np
 import flexjax as fx
 
 from . import games
+from .large import chain_for
 from .timing import Row, Run, clock, compiled
 
 
@@ -28,9 +29,7 @@ def working_memory(program):
 
 
 def chain(q):
-    """A cheap F: a cubic, with a rotation between neighbours."""
-    F = lambda z: z + 0.1 * z**3 + jnp.roll(z, 1) - jnp.roll(z, -1) + q
-    return fx.solve(fx.Problem(F, fx.prox.Box(-1, 1)), jnp.zeros_like(q))
+    return fx.solve(chain_for(q))
 
 
 def growth(options, rounds=5):

@@ -30,10 +30,10 @@ def fits_dense(problem: FlatProblem) -> bool:
 
 def default_solver(problem: FlatProblem) -> ProxFLEX:
     direction, backtracks = _default_direction(problem)
-    return ProxFLEX(Bounded(direction), backtracks=backtracks, step_size=default_step_size(problem))
+    return ProxFLEX(Bounded(direction), backtracks=backtracks, step_size=_step_size(problem))
 
 
-def default_step_size(problem: FlatProblem) -> Scalar | None:
+def _step_size(problem: FlatProblem) -> Scalar | None:
     """For a small game a crude bound on L does as well as adapting, and compiles faster."""
     game = problem._operator
     if not is_small_game(problem):

@@ -35,7 +35,8 @@ def regrets(F: Any, args: tuple, flat: FlatProblem, z: Vector) -> Float[Array, "
     gains, start = [], 0
     for player, strategy in enumerate(_profile(flat._layout, z)):
         layout = Layout.of(strategy, z.dtype)
-        own = start, (start := start + layout.size)
+        own = (start, start + layout.size)
+        start += layout.size
         _require_own_prox(flat, slice(*own))
         loss = partial(_own_loss, player, layout, flat._layout)
         x = jax.ShapeDtypeStruct((layout.size,), z.dtype)

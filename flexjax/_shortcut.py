@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._arrays import Scalar, Vector, norms
-from ._default import default_step_size, is_small_game
+from ._default import is_small_game
 from ._directions.pivoting import equilibrium
 from ._flat import FlatProblem
 from ._input import is_concrete
@@ -28,8 +28,7 @@ def has_shortcut(problem: FlatProblem, *inputs: object) -> bool:
 
 def pivot_once(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
     """Certify z0 and the simplex method's answer together. Return the first that passes."""
-    step, (atol, rtol) = default_step_size(problem), settings.tolerance
-    assert step is not None
+    step, (atol, rtol) = jnp.asarray(settings.solver.step_size), settings.tolerance
 
     def judge(z: Vector, margin: Scalar) -> tuple[Certificate, Scalar]:
         found, _ = forward_backward(problem, z, problem.F(z), step)

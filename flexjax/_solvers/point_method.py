@@ -83,6 +83,7 @@ class AbstractPointMethod(AbstractSolver[PointState]):
         if step_size.adapts:
             changed, kept = step_size.value != old.step_size, point
             retune = lambda: self._complete(problem, kept.z, kept.F, step_size.value)
+            # A step back always changes γ, so the other branch needs no copy through `select`.
             point, more = lax.cond(changed, retune, lambda: (move.point, evals(problem, 0, 0)))
             memory = select(changed, self._restart(problem, point, memory), memory)
             cost += more
