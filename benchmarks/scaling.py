@@ -113,8 +113,9 @@ print(time.perf_counter() - start)
 
 
 def first_call(options, rounds=5):
-    """MPAX compiles fastest without its rescaling, which these games do not need."""
-    peer = f"jax.jit(lambda A: games.mpax(A, {games.GAP / 10}, l_inf_ruiz_iterations=0))"
+    """MPAX compiles faster without rescaling or adaptive steps, and still reaches the gap."""
+    lean = "l_inf_ruiz_iterations=0, adaptive_step_size=False"
+    peer = f"jax.jit(lambda A: games.mpax(A, {games.GAP / 10}, {lean}))"
     calls = [FIRST_CALL.format(call=c) for c in ("games.ours", "jax.jit(games.ours)", peer)]
     plain, jitted, peer = np.min([list(map(in_new_process, calls)) for _ in range(rounds)], axis=0)
     for how, seconds in (("", plain), (" under `jit`", jitted)):
