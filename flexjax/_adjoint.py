@@ -17,6 +17,7 @@ from ._flat import FlatProblem
 from ._input import require_count
 from ._linear_solve import solve_linearised
 from ._loop import Outcome, Settings, run
+from ._one_kernel import inline_if_small
 from ._shield import jvp_if
 from ._solution import Status
 
@@ -58,7 +59,7 @@ class Implicit(AbstractAdjoint):
 
 @eqx.filter_custom_jvp
 def _solve(problem: FlatProblem, z0: Vector, settings: Settings, *, adjoint: Implicit) -> Outcome:
-    return scheduled(run, problem, z0, settings)
+    return scheduled(run, inline_if_small(problem), z0, settings)
 
 
 @_solve.def_jvp

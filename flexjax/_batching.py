@@ -16,6 +16,7 @@ from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array
 
 from ._arrays import matmul_precision
+from ._one_kernel import one_kernel
 
 T = TypeVar("T")
 
@@ -26,6 +27,7 @@ def scheduled(fn: Callable[..., T], *args: Any) -> T:
     leaves, treedef = jax.tree.flatten(arrays)
     precision = matmul_precision()  # the rule may trace `member` again, after `solve` returns
 
+    @one_kernel
     @jax.jit
     def member(*leaves: Array) -> T:
         with jax.default_matmul_precision(precision):

@@ -61,6 +61,8 @@ class FlatProblem(eqx.Module):
     _layout: Layout = eqx.field(static=True)
     # Whether reverse mode will run through the steps, so that NaN must be shielded.
     _unrolled: bool = eqx.field(static=True, default=False)
+    # Whether the loop may become one CPU kernel, so that a step should call no library.
+    _inline: bool = eqx.field(static=True, default=False)
 
     def F(self, z: Vector) -> Vector:
         """The operator at a flat z."""
@@ -95,6 +97,10 @@ class FlatProblem(eqx.Module):
     def _split(self, v: Vector) -> list[Vector]:
         stops = np.cumsum([0, *(block.layout.size for block in self._blocks)])
         return [v[start:stop] for start, stop in zip(stops, stops[1:], strict=False)]
+
+    def _inlines(self, size: int) -> bool:
+        """Whether a linear system of this size should do without LAPACK, which wins above 32."""
+        return self._inline and size <= 32
 
     @property
     def _is_free(self) -> bool:

@@ -1,9 +1,11 @@
 """Derivatives of the residual r(z) = z − prox(z − γF(z)), for Newton and the adjoint."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ._arrays import Matrix, Scalar, Vector
 from ._flat import FlatProblem
@@ -52,7 +54,12 @@ def value_and_jacobian(
     if isinstance(problem._operator, AbstractOperator):
         return problem.F(z), problem._operator.jacobian(z)
     F, dF = linearise(problem.F, z, forward)
-    return F, _by_column(dF, jnp.eye(z.size, dtype=z.dtype))
+    identity, together = jnp.eye(z.size, dtype=z.dtype), partial(_by_column, dF)
+    if not problem._inlines(z.size):
+        return F, together(identity)
+    # Together, the columns would make products of two matrices, which call a library.
+    in_turn = lambda identity: lax.map(dF, identity).T
+    return F, lax.platform_dependent(identity, cpu=in_turn, default=together)
 
 
 def residual_jacobian(problem: FlatProblem, dP: Linear, slope: Matrix) -> Matrix:

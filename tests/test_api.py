@@ -11,14 +11,14 @@ import flexjax as fx
 PACKAGE = Path(fx.__file__).parent
 # From the bottom up, as in CONTRIBUTING.md.
 LAYERS = [
-    "_arrays _input _layout _shield _staging",
+    "_arrays _input _layout _shield _staging _dense_solve",
     "_problem _solution _operators _players prox",
     "_flat",
     "measures _regret _point _linearise",
     "_directions",
     "_solvers",
     "_loop _stopping _progress",
-    "_batching",
+    "_batching _one_kernel",
     "_default _shortcut",
     "_adjoint _linear_solve _bounded_loop",
     "_solve",

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.scipy.linalg as jsl
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Matrix, Scalar, Vector, divide, eps, norm
+from .._arrays import Scalar, Vector, divide, eps, norm
+from .._dense_solve import solve_general, solve_positive
 from .._flat import FlatProblem
 from .._input import require_count
 from .._point import Point
@@ -62,8 +62,9 @@ class Anderson(AbstractDirection):
         # The rows have unit length, so this ridge follows the scale of the data.
         ridge = 8 * eps(point.z) * jnp.eye(len(used), dtype=point.z.dtype)
         system = jnp.where(used[:, None] & used[None, :], memory.gram, 0) + ridge
-        solve = jnp.linalg.solve if self.kind == 1 else _solve_positive
-        weights = solve(system, jnp.where(used, memory.left @ point.r, 0))
+        solve = solve_general if self.kind == 1 else solve_positive
+        b = jnp.where(used, memory.left @ point.r, 0)
+        weights = solve(system, b, problem._inlines(len(b)))
         d = -point.r - weights @ memory.mixed
         return jnp.where(jnp.any(weights != 0), d, jnp.nan), memory
 
@@ -84,9 +85,3 @@ class Anderson(AbstractDirection):
         gram = jnp.where(is_new[None, :], column[:, None], memory.gram)
         gram = jnp.where(is_new[:, None], row[None, :], gram)
         return _Secants(put(memory.mixed, s - y), left, Y, gram, memory.seen + 1)
-
-
-def _solve_positive(matrix: Matrix, b: Vector) -> Vector:
-    """A bare Cholesky solve: Lineax's checks cost more than the solve. Singular gives NaN."""
-    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jsl.cho_solve((factor, True), b)

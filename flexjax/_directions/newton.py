@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._arrays import Scalar, Vector, all_finite, divide, eps, norm, norms
+from .._dense_solve import solve_general
 from .._flat import FlatProblem
 from .._linearise import has_forward_derivative, linearise, residual_jacobian, value_and_jacobian
 from .._point import Point
@@ -88,7 +89,7 @@ class Newton(AbstractDirection):
         y_bar, dP = linearise(lambda v: problem.prox(v, step), y - push)
         slope = step * (jacobian + mu * jnp.eye(y.size, dtype=y.dtype))
         J = residual_jacobian(problem, dP, slope)
-        move = -jnp.linalg.solve(J, residual(push, y_bar))
+        move = -solve_general(J, residual(push, y_bar), problem._inlines(y.size))
         if not problem._is_free:
             move *= _best_fraction(problem, y, move, push, slope @ move, step)
         ahead = y + move
