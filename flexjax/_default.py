@@ -21,6 +21,7 @@ _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap step
 _MEDIUM = 2048
 _SMALL_GAME = 64
 _LARGEST_TABLEAU = 4096  # actions of both players together
+_CACHED_ENTRIES = 1_000_000
 
 
 def fits_dense(problem: FlatProblem) -> bool:
@@ -62,7 +63,10 @@ def _default_direction(problem: FlatProblem) -> tuple[AbstractDirection, int]:
         if size <= _SMALL:
             return Newton(), 0
         return Handover(Anderson(), Newton(), window=_steps_per_factorisation(problem)), 1
-    return (Halpern(), 0) if isinstance(problem._operator, Bilinear) else (Anderson(20), 2)
+    if isinstance(problem._operator, Bilinear):
+        return Halpern(), 0
+    # Once the past steps outgrow the cache, reading them costs more than they save.
+    return Anderson(min(max(_CACHED_ENTRIES // size, 5), 20)), 2
 
 
 def _steps_per_factorisation(problem: FlatProblem) -> int:
