@@ -14,7 +14,7 @@ from .timing import Row, Run, clock, compiled
 
 
 def our_step(problem, memory, steps, repeats):
-    """Time per step inside `solve`, stopping rule included, and evaluations of F per step."""
+    """A timer of one step in `solve`, stopping rule included; and evaluations of F per step."""
     method = fx.FLEX if problem.prox is None else fx.ProxFLEX
     solve = lambda problem, z0: fx.solve(
         problem, z0, method(fx.Anderson(memory)), atol=0, max_steps=steps
@@ -22,11 +22,11 @@ def our_step(problem, memory, steps, repeats):
     starts = jax.tree.map(lambda x: np.stack([x] * repeats), problem.start)
     arguments = jax.device_put((problem, starts))
     program, compile_seconds = compiled(jax.vmap(solve, (None, 0)), *arguments)
-    solution, seconds = clock(program, *arguments, budget=2)
+    solution = program(*arguments)
     total = int(solution.steps.sum())
-    return Run("flexjax", seconds / total, compile_seconds=compile_seconds), int(
-        solution.f_evals.sum()
-    ) / total
+    seconds = lambda: clock(program, *arguments)[1] / total
+    timer = lambda: Run("flexjax", seconds(), compile_seconds=compile_seconds)
+    return timer, int(solution.f_evals.sum()) / total
 
 
 def numpy_step(problem, memory, steps):
@@ -40,7 +40,7 @@ def numpy_step(problem, memory, steps):
         path = numpy_flex.iterates(lambda z: M @ z + q, prox, z0, problem.lipschitz, memory)
         return list(itertools.islice(path, steps))[-1]
 
-    return Run("NumPy loop", clock(loop)[1] / steps)
+    return lambda: Run("NumPy loop", clock(loop)[1] / steps)
 
 
 def bare_products(problem, per_step, count=2000):
@@ -52,8 +52,14 @@ def bare_products(problem, per_step, count=2000):
         return jax.lax.scan(advance, z, length=count)[0]
 
     z = jax.tree.map(jnp.ones_like, problem.start)
-    seconds = clock(compiled(loop, F, z)[0], F, z, budget=2)[1]
-    return Run("bare products", seconds / count * per_step)
+    program = compiled(loop, F, z)[0]
+    return lambda: Run("bare products", clock(program, F, z)[1] / count * per_step)
+
+
+def best_in_turns(*timers, rounds=10):
+    """They take turns, so that a slow spell of the machine does not hit only one."""
+    turns = [[timer() for timer in timers] for _ in range(rounds)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True)]
 
 
 def per_step(options):
@@ -63,15 +69,8 @@ def per_step(options):
         ("minimax 20", gallery.quadratic_minimax(20), 20, 500),
         ("Cournot 10", gallery.cournot(10), 3, 20),
     ]:
-        # The two take turns, so that a slow spell of the machine does not hit only one.
-        turns = [
-            (
-                our_step(problem, memory, steps, 2_000 // steps)[0],
-                numpy_step(problem, memory, steps),
-            )
-            for _ in range(5)
-        ]
-        best = (min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True))
+        mine, _ = our_step(problem, memory, steps, repeats=2_000 // steps)
+        best = best_in_turns(mine, numpy_step(problem, memory, steps))
         yield Row(f"one step, {name}", *best, "≥ 10")
     for name, problem in [
         ("game 500", gallery.bilinear_game(500)),
@@ -79,4 +78,5 @@ def per_step(options):
         ("minimax 500, ω = 1e-4", gallery.quadratic_minimax(500, 1e-4)),
     ]:
         mine, evaluations = our_step(problem, 20, 1000, repeats=1)
-        yield Row(f"one step, {name}", mine, bare_products(problem, evaluations), "≥ 0.67")
+        best = best_in_turns(mine, bare_products(problem, evaluations))
+        yield Row(f"one step, {name}", *best, "≥ 0.67")
