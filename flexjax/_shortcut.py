@@ -1,14 +1,17 @@
 """The default solver's first step on a small game, as a program of its own.
 
-In float64 that step nearly always ends the solve, and it compiles in a third of the time.
+In float64 that step nearly always ends the solve, and it compiles in a quarter of the time.
 A call outside `jit` can see whether it did, and so compile the rest only if it is needed.
 """
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ._arrays import Scalar, Vector, norms
+from ._batching import scheduled
 from ._default import is_small_game
 from ._directions.pivoting import equilibrium
 from ._flat import FlatProblem
@@ -19,15 +22,23 @@ from ._solution import Status
 from ._solvers.forward import forward_backward
 from ._stopping import LATER_MARGIN, measure_scale
 
+# The step takes less time than the call around it, so optimising it is not worth the wait.
+QUICK_COMPILE: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_level": 0}}
+
 
 def has_shortcut(problem: FlatProblem, *inputs: object) -> bool:
     """In float32 too many games need more steps, so both programs would compile."""
     suits = is_small_game(problem) and problem._layout.dtype == np.float64
-    return suits and all(map(is_concrete, jax.tree.leaves((problem, inputs))))
+    # Under `jit` the inputs may all be constants, but a new array is traced.
+    return suits and all(map(is_concrete, jax.tree.leaves((problem, inputs, jax.device_put(0)))))
 
 
 def pivot_once(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
     """Certify z0 and the simplex method's answer together. Return the first that passes."""
+    return scheduled(_pivot_once, problem, z0, settings)  # one kernel compiles faster than 40
+
+
+def _pivot_once(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
     step, (atol, rtol) = jnp.asarray(settings.solver.step_size), settings.tolerance
 
     def judge(z: Vector, margin: Scalar) -> tuple[Certificate, Scalar]:

@@ -1,7 +1,6 @@
 """`solve`: check the input, choose the default, call the adjoint, report a failure."""
 
 import warnings
-from functools import partial
 
 import equinox as eqx
 from jaxtyping import ArrayLike, PyTree
@@ -13,7 +12,7 @@ from ._flat import FlatProblem, flatten
 from ._input import cast, cast_floats, is_concrete, require_count, require_nonnegative
 from ._loop import Settings
 from ._problem import Problem
-from ._shortcut import has_shortcut, pivot_once
+from ._shortcut import QUICK_COMPILE, has_shortcut, pivot_once
 from ._solution import ConvergenceWarning, History, Solution, Status
 from ._solvers.base import AbstractSolver
 from ._stopping import Tolerance, default_rtol
@@ -74,13 +73,13 @@ def solve(
             solver = cast_floats(solver, flat._layout.dtype)
         tolerance = _tolerance(atol, rtol, flat)
         options = (int(max_steps), bool(history), bool(progress), bool(throw))
-        call = partial(_solve, flat, z0, solver, tolerance, adjoint, options)
+        inputs = (flat, z0, solver, tolerance, adjoint, options)
         is_plain = solver is None and isinstance(adjoint, Implicit) and not (history or progress)
         if is_plain and max_steps > 0 and has_shortcut(flat, z0, tolerance):
-            solution = call(shortcut=True)
+            solution = _solve_quickly(*inputs, shortcut=True)
             if is_concrete(solution.status) and int(solution.status) == Status.SUCCESS:
                 return solution
-        solution = call(shortcut=False)
+        solution = _solve_fully(*inputs, shortcut=False)
     return _report(solution, throw)
 
 
@@ -96,7 +95,6 @@ def _tolerance(atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProb
     return Tolerance(cast(atol, dtype), cast(rtol, dtype))
 
 
-@eqx.filter_jit
 def _solve(
     problem: FlatProblem,
     z0: PyTree,
@@ -122,6 +120,10 @@ def _solve(
         history=None if outcome.history is None else History(*outcome.history.T),
         _fixed_step=problem._lipschitz is not None or chosen_step,
     )
+
+
+_solve_fully = eqx.filter_jit(_solve)
+_solve_quickly = eqx.filter_jit(_solve, **QUICK_COMPILE)
 
 
 def _report(solution: Solution, throw: bool) -> Solution:

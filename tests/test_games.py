@@ -115,6 +115,23 @@ def test_a_small_game_is_solved_alike_inside_and_outside_jit(options):
         np.testing.assert_allclose(plain.value, jitted.value, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "transform",
+    [
+        jax.jit,
+        jax.checkpoint,
+        jax.grad,
+        lambda f: lambda t: jax.jvp(f, (t,), (t,))[1],
+        lambda f: lambda t: jax.vmap(f)(t[None])[0],
+    ],
+    ids=["jit", "checkpoint", "grad", "jvp", "vmap"],
+)
+def test_a_constant_game_inside_a_transformation(transform):
+    """JAX allows the shorter program's compiler options only at the top level."""
+    problem = fx.problems.matrix_game(np.diag([1.0, 3.0]))
+    close(transform(lambda t: t * fx.solve(problem).value[0][0])(jax.device_put(1.0)), 0.75)
+
+
 LOGIT = np.array([[0, 2, -1], [-1, 0, 1], [3, -1, 0]])
 
 
