@@ -1,6 +1,6 @@
 """The default solver's first step on a small game, as a program of its own.
 
-In float64 that step nearly always ends the solve, and it compiles in a quarter of the time.
+That step nearly always ends the solve, and it compiles in a quarter of the time.
 A call outside `jit` can see whether it did, and so compile the rest only if it is needed.
 """
 
@@ -27,10 +27,10 @@ QUICK_COMPILE: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_
 
 
 def has_shortcut(problem: FlatProblem, *inputs: object) -> bool:
-    """In float32 too many games need more steps, so both programs would compile."""
-    suits = is_small_game(problem) and problem._layout.dtype == np.float64
+    if not is_small_game(problem):
+        return False
     # Under `jit` the inputs may all be constants, but a new array is traced.
-    return suits and all(map(is_concrete, jax.tree.leaves((problem, inputs, jax.device_put(0)))))
+    return all(map(is_concrete, jax.tree.leaves((problem, inputs, jax.device_put(0)))))
 
 
 def pivot_once(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
@@ -49,7 +49,7 @@ def _pivot_once(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome
         return found, atol + rtol * margin * measure_scale(problem, found, size, force, size, step)
 
     points = jnp.stack([z0, equilibrium(problem)])
-    found, targets = jax.vmap(judge)(points, jnp.array([1, LATER_MARGIN]))
+    found, targets = jax.vmap(judge)(points, np.array([1, LATER_MARGIN], z0.dtype))
     passed = jnp.isfinite(found.residual) & (found.residual <= targets)
     pick = lambda pair: jnp.where(passed[0], pair[0], pair[1])
     status = jnp.where(pick(passed), Status.SUCCESS.value, Status.MAX_STEPS.value).astype(jnp.int32)

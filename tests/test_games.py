@@ -101,18 +101,19 @@ def test_pivoting_does_not_cycle_on_large_games_with_ties():
     assert game_gaps(A, *jax.vmap(solve)(A).value).max() <= 1e-8
 
 
+@both_dtypes
 @pytest.mark.parametrize("options", [{}, {"atol": 1e-30, "max_steps": 3}])
-def test_a_small_game_is_solved_alike_inside_and_outside_jit(options):
+def test_a_small_game_is_solved_alike_inside_and_outside_jit(options, dtype):
     """Outside `jit` a shorter program is tried first."""
     rng = np.random.default_rng(0)
     solve = lambda A, z0: quiet_solve(fx.problems.matrix_game(A), z0, **options)
-    uniform, A = (np.full(6, 1 / 6),) * 2, rng.standard_normal((6, 6))
+    uniform, A = (np.full(6, 1 / 6, dtype),) * 2, rng.standard_normal((6, 6)).astype(dtype)
     cases = [(A, uniform), (A + 1e3, uniform), (0 * A, uniform), (np.nan * A, uniform)]
     for case in [*cases, (A, solve(A, uniform).value)]:
         plain, jitted = solve(*case), jax.jit(solve)(*case)
         for name in ("status", "steps", "f_evals", "prox_evals"):
             assert getattr(plain, name) == getattr(jitted, name), name
-        np.testing.assert_allclose(plain.value, jitted.value, atol=1e-12)
+        np.testing.assert_allclose(plain.value, jitted.value, atol=100 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize(
