@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import AxisType
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Vector = Float[Array, " n"]
@@ -17,20 +18,40 @@ Flag = Bool[Array, ""]
 
 T = TypeVar("T")
 
+SHORT = 1024  # entries, up to which one running sum is fast and rounds little
+_RUN = 8
+
 
 def eps(x: Any) -> float:
     """The spacing of floats at 1, in the dtype of `x`."""
     return float(jnp.finfo(x.dtype).eps)
 
 
+def stays_on_one_cpu() -> bool:
+    """False where XLA may spread a vector over several devices."""
+    is_local = set(jax.sharding.get_abstract_mesh().axis_types) == {AxisType.Manual}
+    return jax.default_backend() == "cpu" and (jax.device_count() == 1 or is_local)
+
+
 def sums(*terms: Array) -> tuple[Array, ...]:
     """The sum over the last axis of each array.
 
     On small arrays XLA spends its time, compiling and running, per kernel. So these share
-    one. On large arrays separate sums are faster and round less.
+    one. On large arrays it spends it on writing each term out before summing it. So the
+    shared kernel adds short runs, and separate sums, which round less, add up the runs.
     """
-    if terms[0].shape[-1] > 1024:
+    *batch, size = terms[0].shape
+    if size <= SHORT:
+        return _running_sums(terms)
+    if not stays_on_one_cpu():  # cutting a sharded vector into runs would move it
         return tuple(jnp.sum(x, axis=-1) for x in terms)
+    cut = size - size % _RUN
+    runs = _running_sums(tuple(x[..., :cut].reshape(*batch, cut // _RUN, _RUN) for x in terms))
+    rests = _running_sums(tuple(x[..., cut:] for x in terms))
+    return tuple(jnp.sum(run, axis=-1) + rest for run, rest in zip(runs, rests, strict=True))
+
+
+def _running_sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
     zeros = tuple(np.zeros((), x.dtype) for x in terms)
     add = lambda a, b: tuple(map(lax.add, a, b))
     return lax.reduce(terms, zeros, add, (terms[0].ndim - 1,))

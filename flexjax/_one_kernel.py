@@ -15,8 +15,8 @@ import jaxlib.version
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
-from jax.sharding import AxisType
 
+from ._arrays import stays_on_one_cpu
 from ._flat import FlatProblem
 from ._staging import Staged
 
@@ -63,19 +63,13 @@ def one_kernel(jitted: Any) -> Callable[..., Any]:
         return lax.optimization_barrier(both)[0]
 
     def call(*args: Any) -> Any:
-        # XLA would leave an empty argument unused in spite of the barriers.
-        may_ask = _MUST_ASK and _stays_on_one_cpu() and all(_is_small(x) and x.size for x in args)
+        # A kernel cannot communicate, and an empty argument is unused in spite of the barriers.
+        may_ask = _MUST_ASK and stays_on_one_cpu() and all(_is_small(x) and x.size for x in args)
         if may_ask and _needs_no_library(jitted.trace(*args).jaxpr):
             return lax.platform_dependent(*args, cpu=merged, default=jitted)
         return jitted(*args)
 
     return call
-
-
-def _stays_on_one_cpu() -> bool:
-    """With more, XLA may spread the unknown over them, and a kernel cannot communicate."""
-    is_local = set(jax.sharding.get_abstract_mesh().axis_types) == {AxisType.Manual}
-    return jax.default_backend() == "cpu" and (jax.device_count() == 1 or is_local)
 
 
 def _needs_no_library(jaxpr: Any) -> bool:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ._arrays import Scalar, Vector, divide, eps, norm, norms, sqrt, square_norm, sums
+from ._arrays import SHORT, Scalar, Vector, divide, eps, norm, norms, sqrt, square_norm, sums
 from ._flat import FlatProblem
 from ._shield import shielded
 
@@ -52,9 +52,10 @@ def residual_with(
 def certificate(value: Vector, F: Vector, error: Vector | None = None) -> Certificate:
     """The certificate for a known `error` = F + ξ, or for g = 0."""
     error = F if error is None else error
-    if error.dtype == jnp.float64:
+    if error.dtype == jnp.float64 and error.size <= SHORT:
         return Certificate(value, F, norm(error))
     # In float32 squares underflow below 1e-19, and a zero would read as success.
+    # On a long vector these two sums are also quicker than `norm`.
     squares, sizes = sums(error**2, jnp.abs(error))
     return Certificate(value, F, jnp.maximum(sqrt(squares), sizes / error.size**0.5))
 

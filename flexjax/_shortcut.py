@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ._arrays import Scalar, Vector, norms
 from ._batching import scheduled
@@ -41,7 +42,7 @@ def pivot_once(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
 def _pivot_once(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
     step, (atol, rtol) = jnp.asarray(settings.solver.step_size), settings.tolerance
 
-    def judge(z: Vector, margin: Scalar) -> tuple[Certificate, Scalar]:
+    def judge(z: Vector, margin: ArrayLike) -> tuple[Certificate, Scalar]:
         found, _ = forward_backward(problem, z, problem.F(z), step)
         if rtol is None:
             return found, atol

@@ -53,7 +53,8 @@ def line_search(
         passed = usable & (trial._merit <= bound) & step_size.trusts(ratio, 1.0)
         return passed, Found(trial, scalar(tau), ratio, spent + cost)
 
-    usable = all_finite(d) & step_size.trusts(ratio_at(point))
+    proposal = point.z + d
+    usable = all_finite(proposal) & step_size.trusts(ratio_at(point))
 
     def backtrack(spent: Evals) -> Found:
         eg, cost = extragradient(problem, point)
@@ -67,7 +68,7 @@ def line_search(
                 trial, cost = at(eg.w)
                 return Found(trial, scalar(0), ratio_at(trial), spent + cost)
             tau = rule.beta**power
-            z = (1 - tau) * eg.w + tau * (point.z + d)
+            z = (1 - tau) * eg.w + tau * proposal
             passed, found = attempt(z, tau, bound, usable, spent)
             return lax.cond(passed, lambda: found, lambda: descend(power + 1, found.cost))
 
@@ -83,5 +84,5 @@ def line_search(
     nothing = evals(problem, 0, 0)
     if rule.rho is None:
         return backtrack(nothing)
-    passed, found = attempt(point.z + d, 1, rule.rho**2 * V, usable, nothing)
+    passed, found = attempt(proposal, 1, rule.rho**2 * V, usable, nothing)
     return lax.cond(passed, lambda: found, lambda: backtrack(found.cost))

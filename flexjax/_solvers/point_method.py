@@ -1,6 +1,7 @@
 """The methods that move from one evaluated point to the next, and how they adapt γ."""
 
 import abc
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -85,6 +86,7 @@ class AbstractPointMethod(AbstractSolver[PointState]):
             retune = lambda: self._complete(problem, kept.z, kept.F, step_size.value)
             # A step back always changes γ, so the other branch needs no copy through `select`.
             point, more = lax.cond(changed, retune, lambda: (move.point, evals(problem, 0, 0)))
+            point = replace(point, z=kept.z, F=kept.F)  # equal, but not copied by `cond`
             memory = select(changed, self._restart(problem, point, memory), memory)
             cost += more
         return PointState(state.layout, step_size, state.evals + cost, point, move.tau, memory)
