@@ -55,7 +55,7 @@ def chart(rows, path):
     bars = ax.barh([f"{row.work}: {row.peer.name}" for row in rows], ratios, color="#2a7fb8")
     ax.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(0.8, 2 * max(ratios)), xlabel="times faster than the peer")
+    ax.set(xscale="log", xlim=(0.8, 3 * max(ratios)), xlabel="times faster than the peer")
     ax.set_title("Zero-sum games, duality gap ≤ 1e-7")
     ax.invert_yaxis()
     plt.savefig(path, dpi=110)
