@@ -13,14 +13,15 @@ import flexjax as fx
 
 from . import games
 from .large import chain_for
-from .timing import Row, Run, clock, compiled
+from .timing import Row, Run, best_in_turns, clock, compiled
 
 
-def measure(name, fn, *args):
+def timer_of(fn, *args):
+    """The function's result, and a timer of it."""
     args = jax.device_put(args)
     program, compile_seconds = compiled(fn, *args)
-    solution, seconds = clock(program, *args, budget=2)
-    return solution, Run(name, seconds, compile_seconds=compile_seconds)
+    timer = lambda: Run("flexjax", clock(program, *args)[1], compile_seconds=compile_seconds)
+    return program(*args), timer
 
 
 def working_memory(program):
@@ -93,10 +94,11 @@ def straggler(options):
         F = lambda z: (1 - stuck) * (M @ z + q) + stuck * jnp.exp(z)
         return fx.solve(fx.Problem(F, fx.prox.Box(upper=1)), jnp.zeros(n), max_steps=200)
 
-    solution, together = measure("flexjax", jax.vmap(solve), M, q, stuck)
+    solution, together = timer_of(jax.vmap(solve), M, q, stuck)
     assert solution.status[-1] == fx.Status.MAX_STEPS
-    rest = measure("", jax.vmap(solve), M[:-1], q[:-1], stuck[:-1])[1]
-    alone = measure("", solve, M[-1], q[-1], stuck[-1])[1]
+    rest = timer_of(jax.vmap(solve), M[:-1], q[:-1], stuck[:-1])[1]
+    alone = timer_of(solve, M[-1], q[-1], stuck[-1])[1]
+    together, rest, alone = best_in_turns(together, rest, alone)
     apart = Run("the two apart", rest.seconds + alone.seconds)
     yield Row("1,024 problems and a stuck one", together, apart, "≥ 0.67")
 

@@ -10,7 +10,7 @@ import numpy as np
 import flexjax as fx
 
 from . import numpy_flex
-from .timing import Row, Run, clock, compiled
+from .timing import Row, Run, best_in_turns, clock, compiled
 
 
 def our_step(problem, memory, steps, repeats):
@@ -54,12 +54,6 @@ def bare_products(problem, per_step, count=2000):
     z = jax.tree.map(jnp.ones_like, problem.start)
     program = compiled(loop, F, z)[0]
     return lambda: Run("bare products", clock(program, F, z)[1] / count * per_step)
-
-
-def best_in_turns(*timers, rounds=10):
-    """They take turns, so that a slow spell of the machine does not hit only one."""
-    turns = [[timer() for timer in timers] for _ in range(rounds)]
-    return [min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True)]
 
 
 def per_step(options):

@@ -39,6 +39,12 @@ def clock(fn, *args, budget=0.5):
     return result, min(times)
 
 
+def best_in_turns(*timers, rounds=10):
+    """They take turns, so that a slow spell of the machine does not hit only one."""
+    turns = [[timer() for timer in timers] for _ in range(rounds)]
+    return [min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True)]
+
+
 def compiled(fn, *args):
     """The compiled function, and the time to trace and compile it."""
     start = time.perf_counter()
