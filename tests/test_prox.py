@@ -220,3 +220,14 @@ def test_tangent_residual_against_least_squares():
     assert fx.measures.tangent_residual(problem, 2 * z) == np.inf
     with pytest.raises(TypeError, match="closed form"):
         fx.measures.tangent_residual(fx.Problem(lambda z: z, P.PSDCone()), np.eye(2))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("spread", [0, 1e-3, 1, 100])
+@pytest.mark.parametrize("offset", [-5, 0, 1e-3, 5])
+def test_a_long_simplex_agrees_with_sorting_whatever_the_signs(offset, spread, dtype):
+    v = (offset + spread * np.random.default_rng(0).standard_normal(500)).astype(dtype)
+    exact = v.astype(np.float64) - v.max()
+    threshold = np.max((np.cumsum(np.sort(exact)[::-1]) - 1) / np.arange(1, 501))
+    expected = np.maximum(exact - threshold, 0)
+    np.testing.assert_allclose(P.Simplex()(v), expected, rtol=0, atol=8 * np.finfo(dtype).eps)

@@ -35,12 +35,14 @@ def _by_passes(v: Vector, total: Scalar) -> Vector:
     shift = top - jnp.clip(top, 0, total)
     v, top = v - shift, top - shift
 
-    def advance(pair: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        chosen = v > pair[1]
+    def threshold(chosen: Array) -> Scalar:
         amount, count = sums(jnp.where(chosen, v, 0), chosen.astype(v.dtype))
-        return pair[1], (amount - total) / count
+        return (amount - total) / count
 
-    start = jnp.full_like(total, -jnp.inf), top - total
+    # Any choice of entries bounds the threshold from below. Near the simplex, where a
+    # solver's points lie, the positive ones are nearly the right choice.
+    start = jnp.full_like(total, -jnp.inf), jnp.maximum(top - total, threshold(v > 0))
+    advance = lambda pair: (pair[1], threshold(v > pair[1]))
     x = jnp.maximum(v - lax.while_loop(lambda pair: pair[1] > pair[0], advance, start)[0], 0)
     # The threshold's rounding error enters the sum once for each entry.
     return x * (total / jnp.sum(x))
