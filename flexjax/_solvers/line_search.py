@@ -1,6 +1,7 @@
 """The line search that FLEX, I-FLEX and Prox-FLEX share."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 from .._arrays import Flag, Scalar, Vector, all_finite, square_norm
 from .._flat import FlatProblem
 from .._point import Evals, Point, evals, extragradient
-from .point_method import ratio_at
+from .point_method import nowhere, ratio_at
 from .step_size import StepSize
 
 
@@ -46,8 +47,9 @@ def line_search(
     at = jax.jit(lambda z: visit(problem, z, step))
 
     def attempt(z: Vector, tau: Any, bound: Scalar, usable: Flag, spent: Evals) -> Any:
-        skip = lambda: (point, evals(problem, 0, 0))
+        skip = lambda: (nowhere(point), evals(problem, 0, 0))
         trial, cost = lax.cond(usable, lambda: at(z), skip)
+        trial = replace(trial, z=z)  # equal, but not copied by `cond`
         # V is a measure of progress only where γ is short enough. NaN fails both tests.
         ratio = ratio_at(trial)
         passed = usable & (trial._merit <= bound) & step_size.trusts(ratio, 1.0)
@@ -70,13 +72,13 @@ def line_search(
             tau = rule.beta**power
             z = (1 - tau) * eg.w + tau * proposal
             passed, found = attempt(z, tau, bound, usable, spent)
-            return lax.cond(passed, lambda: found, lambda: descend(power + 1, found.cost))
+            return _found_or(passed, found, lambda: descend(power + 1, found.cost))
 
         go = lambda: descend(0 if rule.rho is None else 1, spent + cost)
         if not step_size.adapts:
             return go()
         # Where γ is too long, w means nothing: stay, so that γ can shrink.
-        stay = lambda: Found(point, scalar(0), eg.ratio, spent + cost)
+        stay = lambda: Found(nowhere(point), scalar(0), eg.ratio, spent + cost)
         found = lax.cond(step_size.trusts(eg.ratio), go, stay)
         # A FLEX trial does not measure F's slope, so it reports the one seen here.
         return found._replace(ratio=eg.ratio) if point._extragradient is None else found
@@ -85,4 +87,9 @@ def line_search(
     if rule.rho is None:
         return backtrack(nothing)
     passed, found = attempt(proposal, 1, rule.rho**2 * V, usable, nothing)
-    return lax.cond(passed, lambda: found, lambda: backtrack(found.cost))
+    return _found_or(passed, found, lambda: backtrack(found.cost))
+
+
+def _found_or(passed: Flag, found: Found, search_on: Callable[[], Found]) -> Found:
+    # XLA hands on a branch's input without copying it only from the false branch.
+    return lax.cond(~passed, search_on, lambda: found)

@@ -4,6 +4,7 @@ import abc
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
@@ -76,15 +77,16 @@ class AbstractPointMethod(AbstractSolver[PointState]):
         # A direction's memory can be large. It stays out of `cond`, which would copy it.
         old, move = state.point, self._move(problem, state)
         step_size, point, cost = state.step_size, move.point, move.cost
-        if step_size.adapts:  # step back from where F is not finite
-            finite = jnp.isfinite(point._merit)
-            point = select(finite, point, old)
-            step_size = step_size.observe(jnp.where(finite, move.ratio, jnp.nan))
+        lost = ~jnp.isfinite(point._merit)
+        if step_size.adapts:  # step back from `nowhere`, or from where F is not finite
+            point = select(lost, old, point)
+            unexplained = lost & step_size.trusts(move.ratio)
+            step_size = step_size.observe(jnp.where(unexplained, jnp.nan, move.ratio))
         memory = self._remember(move._replace(point=point), old)
         if step_size.adapts:
-            changed, kept = step_size.value != old.step_size, point
+            changed, kept = lost | (step_size.value != old.step_size), point
             retune = lambda: self._complete(problem, kept.z, kept.F, step_size.value)
-            # A step back always changes γ, so the other branch needs no copy through `select`.
+            # A step back always retunes, so the other branch needs no copy through `select`.
             point, more = lax.cond(changed, retune, lambda: (move.point, evals(problem, 0, 0)))
             point = replace(point, z=kept.z, F=kept.F)  # equal, but not copied by `cond`
             memory = select(changed, self._restart(problem, point, memory), memory)
@@ -100,6 +102,14 @@ class AbstractPointMethod(AbstractSolver[PointState]):
             return go()
         stay = lambda: (state.point, evals(problem, 0, 0))
         return lax.cond(state.step_size.trusts(ratio_at(state.point)), go, stay)
+
+
+def nowhere(like: Point) -> Point:
+    """A blank point with infinite V, for a branch that does not move.
+
+    Returning the old point would keep all its vectors alive, and XLA would copy them.
+    """
+    return replace(jax.tree.map(jnp.zeros_like, like), _merit=jnp.full_like(like._merit, jnp.inf))
 
 
 def ratio_at(point: Point) -> Scalar:
