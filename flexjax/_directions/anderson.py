@@ -71,17 +71,17 @@ class Anderson(AbstractDirection):
     def update(self, memory: _Secants, old: Point, new: Point, tau: Scalar) -> _Secants:
         s, y = new.z - old.z, new.r - old.r
         scale = divide(1, norm(y))
-        s, y = scale * s, scale * y
         slot = lax.rem(memory.seen, jnp.int32(len(memory.gram)))
         put = lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, slot, 0)
         if memory.Y is None:
-            left, Y = put(memory.left, y), None
-            row = column = left @ y
+            left, Y = put(memory.left, scale * y), None
+            row = column = scale * (left @ y)
         else:
-            unit = divide(1, norm(s)) * s
-            left, Y = put(memory.left, unit), put(memory.Y, y)
-            row, column = Y @ unit, left @ y
+            scaled = scale * s
+            unit = divide(1, norm(scaled)) * scaled
+            left, Y = put(memory.left, unit), put(memory.Y, scale * y)
+            row, column = Y @ unit, scale * (left @ y)
         is_new = jnp.arange(len(row), dtype=jnp.int32) == slot
         gram = jnp.where(is_new[None, :], column[:, None], memory.gram)
         gram = jnp.where(is_new[:, None], row[None, :], gram)
-        return _Secants(put(memory.mixed, s - y), left, Y, gram, memory.seen + 1)
+        return _Secants(put(memory.mixed, scale * (s - y)), left, Y, gram, memory.seen + 1)
