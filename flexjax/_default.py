@@ -1,5 +1,7 @@
 """The default solver, chosen from a problem's size and structure."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 
@@ -21,7 +23,7 @@ _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap step
 _MEDIUM = 2048
 _SMALL_GAME = 64
 _LARGEST_TABLEAU = 4096  # actions of both players together
-_CACHED_ENTRIES = 1_000_000
+_STEP_OVERHEAD = 400_000  # in entries of F's data; fitted to the times of whole solves
 
 
 def fits_dense(problem: FlatProblem) -> bool:
@@ -65,14 +67,27 @@ def _default_direction(problem: FlatProblem) -> tuple[AbstractDirection, int]:
         return Handover(Anderson(), Newton(), window=_steps_per_factorisation(problem)), 1
     if isinstance(problem._operator, Bilinear):
         return Halpern(), 0
-    # Once the past steps outgrow the cache, reading them costs more than they save.
-    return Anderson(min(max(_CACHED_ENTRIES // size, 5), 20)), 2
+    return Anderson(_affordable_memory(problem)), 2
+
+
+def _data_size(problem: FlatProblem) -> int:
+    """The number of entries in F's data, which stands in for F's cost."""
+    return sum(map(jnp.size, jax.tree.leaves(problem._operator)))
+
+
+def _affordable_memory(problem: FlatProblem) -> int:
+    """Anderson's memory m. Reading it costs m × n a step, and each row saves less than the last.
+
+    The two balance at a square root of what the rest of a step costs, per unknown.
+    """
+    rest = (_STEP_OVERHEAD + _data_size(problem)) / problem._layout.size
+    return min(max(int(math.sqrt(10 * rest)), 5), 20)
 
 
 def _steps_per_factorisation(problem: FlatProblem) -> int:
     """How many Anderson steps cost about as much as one of Newton's, and at least ten.
 
-    The size of F's data stands in for its cost, so a sparse problem factorises later.
+    A sparse problem has a cheaper step, so it factorises later.
     """
-    n, data = problem._layout.size, sum(map(jnp.size, jax.tree.leaves(problem._operator)))
-    return max(10, n**3 // (200 * (data + 30 * n)))
+    n = problem._layout.size
+    return max(10, n**3 // (200 * (_data_size(problem) + 30 * n)))
