@@ -251,6 +251,14 @@ def test_an_operator_without_derivatives():
         fx.solve(Problem(F), np.zeros(6), fx.FLEX(fx.Newton()))
 
 
+@pytest.mark.slow
+def test_working_memory_grows_no_faster_than_the_unknown():
+    solve = jax.jit(lambda q: fx.solve(Problem(lambda z: z**3 + z + q, Box(-1, 1)), 0 * q))
+    programs = [solve.lower(np.zeros(10**k)).compile() for k in (4, 5, 6)]
+    sizes = np.array([program.memory_analysis().temp_size_in_bytes for program in programs])
+    assert np.all(sizes[1:] <= 10 * sizes[:-1])
+
+
 def test_a_million_unknowns():
     n = 10**6
     problem = lambda t: Problem(lambda z: z**3 + z - t, NonNegative())

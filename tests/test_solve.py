@@ -73,6 +73,18 @@ def test_oligopoly_without_a_lipschitz_constant(name, dtype):
     close(solution.value, OLIGOPOLY, 1e-7 if dtype == np.float64 else 1e-4)
 
 
+@both_dtypes
+@pytest.mark.parametrize("name", ["Anderson I", "FLEX", "IFLEX"])
+def test_too_long_a_step_size_shrinks_while_the_iterate_stays(name, dtype):
+    # F's slope is 1 at the start, and 1,001 where the first step lands.
+    F = lambda z: z - 9 + 1000 * jnp.maximum(z - 2, 0)
+    problem, solver = fx.Problem(F), (WITH_PROX | FREE)[name]
+    first = solver.init(problem, dtype(1))
+    second = solver.step(problem, first)
+    assert second.z == 1 and second.step_size.value < first.step_size.value
+    close(second.point.z_bar, 1 + 8 * second.step_size.value, 1e-6)
+
+
 def test_builders_in_closed_form():
     lasso = fx.problems.composite(
         lambda z, b: jnp.sum((z - b) ** 2) / 2, fx.prox.L1(1), args=([3.0, -0.5],)
