@@ -49,6 +49,21 @@ def test_random_and_degenerate_games(count, n, dtype):
     assert game_gaps(offset - dtype(1e3), *shifted.value).max() <= GAP[dtype]
 
 
+@both_dtypes
+def test_an_action_whose_weight_is_near_rounding(dtype):
+    rng, count, n = np.random.default_rng(0), 1000, 10
+    x, y = rng.dirichlet(np.ones(n), (2, count))
+    x[:, 0] = np.finfo(dtype).eps * rng.uniform(10, 100, count)
+    x /= x.sum(1, keepdims=True)
+    # With Ay and xᵀA constant, (x, y) is the equilibrium.
+    A = rng.standard_normal((count, n, n))
+    A -= A @ y[:, :, None]
+    A = dtype(A - x[:, None, :] @ A + 0.3)
+    solution = solve_games(A)
+    assert np.all(solution.success) and solution.steps.max() < 1000
+    assert game_gaps(A, *solution.value).max() <= GAP[dtype]
+
+
 @pytest.mark.parametrize("shape", [(1, 4), (4, 1), (3, 30)])
 def test_rectangular_games_against_highs(shape):
     A = np.random.default_rng(0).standard_normal(shape)

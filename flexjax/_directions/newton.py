@@ -65,6 +65,8 @@ class Newton(AbstractDirection):
         y, anchor, mu, solved_mu, attempts = memory
         gamma = point.step_size
         stretch = jnp.minimum(10 * gamma * mu, 1) ** -_LOOKAHEAD
+        # F's rounding is stretched too, and must not hide a small entry of the solution.
+        stretch = jnp.minimum(stretch, eps(y) ** -0.4)
         step = gamma * stretch
         residual = lambda push, y_bar: push if problem._is_free else y - y_bar
         F, jacobian = value_and_jacobian(problem, y)
