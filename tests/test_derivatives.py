@@ -240,6 +240,18 @@ def test_unrolled_past_nan_trials_and_zero_norms(solver):
     assert np.isfinite(slopes[1])
 
 
+@both_dtypes
+def test_unrolled_through_a_member_that_starts_at_the_solution(dtype):
+    """Its batch steps on, and Newton's μ is zero there. The root 1 does not depend on t."""
+
+    def solve(t, z0):
+        problem = fx.Problem(lambda z: t * (z - 1) + (z - 1) ** 3, fx.prox.Box(-3, 3))
+        return fx.solve(problem, z0, max_steps=15, adjoint=fx.Unrolled()).value
+
+    slopes = jax.jit(jax.vmap(jax.grad(solve), (None, 0)))(dtype(1), np.array([1, 2], dtype))
+    close(slopes, np.zeros(2), 1e-4)
+
+
 def test_a_derivative_rule_that_reads_a_changed_global():
     state = {}
 

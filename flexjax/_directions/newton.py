@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._arrays import Scalar, Vector, all_finite, divide, eps, norm, norms
+from .._arrays import Scalar, Vector, all_finite, divide, eps, norm, norms, sqrt
 from .._dense_solve import solve_general
 from .._flat import FlatProblem
 from .._linearise import has_forward_derivative, linearise, residual_jacobian, value_and_jacobian
@@ -64,9 +64,8 @@ class Newton(AbstractDirection):
     def propose(self, problem: FlatProblem, point: Point, memory: _Path) -> tuple[Vector, _Path]:
         y, anchor, mu, solved_mu, attempts = memory
         gamma = point.step_size
-        stretch = jnp.minimum(10 * gamma * mu, 1) ** -_LOOKAHEAD
-        # F's rounding is stretched too, and must not hide a small entry of the solution.
-        stretch = jnp.minimum(stretch, eps(y) ** -0.4)
+        # Limited, since F's rounding is stretched too and could hide a small entry of z.
+        stretch = jnp.clip(10 * gamma * mu, eps(y) ** 0.5, 1) ** -_LOOKAHEAD
         step = gamma * stretch
         residual = lambda push, y_bar: push if problem._is_free else y - y_bar
         F, jacobian = value_and_jacobian(problem, y)
@@ -81,7 +80,7 @@ class Newton(AbstractDirection):
         boldest = 1e-4 if problem._is_free else 0.1  # a kink can lie just ahead
         cut = jnp.where(attempts == 1, jnp.clip(slack, boldest, 0.25), 0.25)
         cut = jnp.where(attempts > 2, 0.5, cut)
-        eased = jnp.maximum(4 * mu, jnp.sqrt(mu) * jnp.sqrt(solved_mu))
+        eased = jnp.maximum(4 * mu, sqrt(mu) * sqrt(solved_mu))
         hopeless = failed & (gamma * mu > 0.99)
         solved_mu = jnp.where(solved, mu, solved_mu)
         mu = jnp.where(solved, cut * mu, jnp.where(failed, eased, mu))
