@@ -16,20 +16,34 @@ AUTHORS_OPTIMA = {
 }
 
 
+FILES = {"spambase": ["spambase.data", "spambase.csv"], "a9a": ["a9a", "a9a.txt"]}
+
+
+def find(name, folder):
+    paths = [Path(folder, file) for file in FILES[name]] if folder else []
+    return next((path for path in paths if path.is_file()), None)
+
+
+def spambase(folder):
+    """The features as they are, and labels ±1."""
+    if (path := find("spambase", folder)) is None:
+        raise FileNotFoundError(f"No spambase: put {SOURCES['spambase']} in {folder}.")
+    has_header = path.read_text().lstrip('"')[0].isalpha()
+    table = np.loadtxt(path, delimiter=",", skiprows=int(has_header))
+    return table[:, :-1], 2 * table[:, -1] - 1
+
+
 def load(name, folder):
     """(name, X, y) with labels ±1. Without the file, the breast cancer data stands in."""
-    files = ["spambase.data", "spambase.csv"] if name == "spambase" else ["a9a", "a9a.txt"]
-    found = [Path(folder, f) for f in files if folder and Path(folder, f).is_file()]
-    if not found:
+    if (path := find(name, folder)) is None:
         print(f"No {name}: put {SOURCES[name]} in a folder, and pass it as --data.")
         print("Using scikit-learn's breast cancer data instead.")
         X, y = load_breast_cancer(return_X_y=True)
         return "breast cancer", standardised(X), 2.0 * y - 1
     if name == "a9a":
-        return name, *load_svmlight_file(str(found[0]), n_features=123)
-    has_header = found[0].read_text().lstrip('"')[0].isalpha()
-    table = np.loadtxt(found[0], delimiter=",", skiprows=int(has_header))
-    return name, standardised(table[:, :-1]), 2 * table[:, -1] - 1
+        return name, *load_svmlight_file(str(path), n_features=123)
+    X, y = spambase(folder)
+    return name, standardised(X), y
 
 
 def standardised(X):

@@ -13,7 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 import flexjax as fx
-from flexjax._default import default_solver
+from flexjax._default import default_plan
 from flexjax._flat import flatten
 
 from . import datasets
@@ -47,7 +47,7 @@ def methods(panel):
         families = {"FLEX": fx.FLEX, "I-FLEX": fx.IFLEX}
     for family, method in families.items():
         solvers |= {f"{family} {name}": method(d) for name, d in directions.items()}
-    return solvers | {"default": default_solver(flatten(panel.problem, None)[0])}
+    return solvers | {"default": default_plan(flatten(panel.problem, None)[0]).solver}
 
 
 def measure(problem, z, optimum):

@@ -1,114 +1,98 @@
 """How often the default solves random monotone problems, and whether a success is true.
 
-Each problem is built around a solution. The check uses F in NumPy and float64, and the
-prox at a step of its own, so it shares nothing with the solver's residual.
+A success is true if the value is near the solution that the problem was built around. A gradient
+is right if it is near that of the same problem in natural units and float64. The solver's own
+residual plays no part.
 """
 
 import argparse
+import functools
+import itertools
+import zlib
 from collections import Counter
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import flexjax as fx
-from flexjax import prox as P
 
-SIDE = 4
-N = SIDE**2
-_ROWS = np.random.default_rng(0).standard_normal((5, N))
-PROXES = {
-    "none": lambda: None,
-    "Box": lambda: P.Box(-1, 1),
-    "NonNegative": P.NonNegative,
-    "Simplex": lambda: P.Simplex(2.0, axis=1),
-    "BoxSum": lambda: P.BoxSum(-1, 1, 2),
-    "Ball 1": lambda: P.Ball(5, norm=1),
-    "Ball 2": lambda: P.Ball(3),
-    "Ball inf": lambda: P.Ball(0.5, norm=np.inf),
-    "HalfSpace": lambda: P.HalfSpace(_ROWS[0], 0.1),
-    "Hyperplane": lambda: P.Hyperplane(_ROWS[0], 1),
-    "AffineSet": lambda: P.AffineSet(_ROWS, np.ones(5)),
-    "SecondOrderCone": lambda: P.SecondOrderCone(axis=1),
-    "PSDCone": P.PSDCone,
-    "L1": lambda: P.L1(0.3),
-    "ElasticNet": lambda: P.ElasticNet(0.3, 1e-3),
-    "GroupLasso": lambda: P.GroupLasso(1.5, axis=1),
-    "NuclearNorm": lambda: P.NuclearNorm(1.0),
-    "Conjugate": lambda: P.Conjugate(P.Simplex()),
-    "Projection": lambda: P.Projection(jnp.clip, min=0, max=1),
-}
-# A natural residual above this, relative to the size of F's terms, refutes a success.
-REFUTED_ABOVE = {np.float64: 1e-8, np.float32: 5e-5}
+from .planted import FAMILIES, PLACEMENTS, PROXES, SIDE, prox_family
+
+SIZES = 5, 20, 60, 200
+DECADES = {np.float32: 3, np.float64: 6}  # units range from 10^−d to 10^d
+# The largest error of an entry in natural units, relative to the largest entry.
+FALSE_ABOVE = {np.float32: 1e-2, np.float64: 1e-6}
+WRONG_GRADIENT_ABOVE = {np.float32: 1e-2, np.float64: 1e-5}
 
 
-def field(z, M, B, q, xp=jnp):
-    """Mz + q, plus the gradient of a convex function of Bz."""
-    u = B @ z.ravel()
-    return (M @ z.ravel() + (xp.tanh(u) + 0.1 * u**3) @ B + q).reshape(z.shape)
+def draw(family, n, count, seed, decades):
+    """Instances with the placements in turn. The units come from a stream of their own."""
+    rng, unit_rng = map(np.random.default_rng, ([*seed, 0], [*seed, 1]))
+    unit = lambda shape: 10 ** unit_rng.uniform(-decades, decades, shape)
+    placements = itertools.islice(itertools.cycle(PLACEMENTS.values()), count)
+    return [family.draw(rng, n, unit, *placement) for placement in placements]
 
 
-def random_operator(rng):
-    """M is symmetric, skew or mixed, with a condition number up to 1e6, often singular."""
+@functools.cache
+def _program(family, with_gradient):
+    def loss(q, data, weights):
+        value, solution = family.solve(data | dict(q=q))
+        return weights @ value, (value, solution)
 
-    def spectrum(size):
-        values = np.logspace(0, -rng.choice([0, 2, 4, 6]), size)
-        return values * (rng.random(size) > 1 / 3) if deficient else values
-
-    deficient = rng.random() < 0.3
-    U, V = (np.linalg.qr(rng.standard_normal((N, N)))[0] for _ in range(2))
-    V = U if rng.random() < 0.5 else V
-    S, K = U * spectrum(N) @ U.T, V[:, ::2] * spectrum(N // 2) @ V[:, 1::2].T
-    M = [S, K - K.T, 10 ** rng.uniform(-2, 0) * S + K - K.T][rng.integers(3)]
-    return M, rng.standard_normal((SIDE, N)) / SIDE * (rng.random() < 0.5)
+    run = jax.grad(loss, has_aux=True) if with_gradient else loss
+    return jax.jit(jax.vmap(lambda data, weights: run(data["q"], data, weights)))
 
 
-def trial(name, dtype, count, seed=0):
-    """How many of `count` problems were solved, failed, or wrongly called solved."""
-    rng, prox = np.random.default_rng([seed, list(PROXES).index(name)]), PROXES[name]()
-    project = jax.jit(lambda v: v if prox is None else prox(v, 1.0))
-    problems = []
-    for _ in range(count):
-        (M, B), v = random_operator(rng), rng.standard_normal((SIDE, SIDE))
-        step = 10 ** rng.uniform(0, 3) if name in ("Box", "NonNegative", "Simplex") else 1
-        solution = np.asarray(project(v))  # so (v − solution)/step is a subgradient there
-        q = -(field(solution, M, B, 0, np) + (v - solution) / step).ravel()
-        problems.append(
-            [
-                x.astype(dtype)
-                for x in (M, B, q, rng.choice([0, 1, 10]) * rng.standard_normal(v.shape))
-            ]
-        )
-    solve = lambda M, B, q, z0: fx.solve(fx.Problem(field, prox, args=(M, B, q)), z0)
-    solved = jax.jit(lambda *data: jax.lax.map(lambda x: solve(*x), data))(
-        *map(np.stack, zip(*problems, strict=True))
+def run(family, instances, dtype, with_gradient):
+    """Values, gradients in F's offset and solutions. The first two are in natural units."""
+    data, _, units, weights = jax.tree.map(lambda *x: np.stack(x), *instances)
+    probe = np.cos(np.arange(units.shape[1])) / units
+    slopes, (values, solutions) = _program(family, with_gradient)(
+        *jax.tree.map(dtype, (data, probe))
     )
+    slopes = np.float64(slopes) * weights[:, None] / units if with_gradient else None
+    return np.float64(values) / units, slopes, solutions
 
-    counts = Counter()
-    for data, z, status in zip(
-        problems, np.float64(solved.value), np.asarray(solved.status), strict=True
-    ):
-        M, B, q, _ = map(np.float64, data)
-        error = np.linalg.norm(z - project(z - field(z, M, B, q, np)))
-        true = error <= REFUTED_ABOVE[dtype] * (1 + np.linalg.norm(q) + np.linalg.norm(z))
-        counts[fx.Status(status).name if status or true else "FALSE SUCCESS"] += 1
-    return counts
+
+def trial(name, n, dtype, count, seed=0, with_gradient=False):
+    """How many problems were solved, failed or wrongly called solved, and the worst errors."""
+    family = FAMILIES.get(name) or prox_family(name)
+    seed = seed, zlib.crc32(name.encode()), n
+    instances = draw(family, n, count, seed, DECADES[dtype])
+    values, slopes, solutions = run(family, instances, dtype, with_gradient)
+    truth, success = np.stack([x.solution for x in instances]), np.asarray(solutions.success)
+    errors = np.abs(values - truth).max(1) / np.abs(truth).max(1).clip(min=1)
+    is_false = success & ~(errors <= FALSE_ABOVE[dtype])
+    counts = Counter(fx.Status(code).name for code in np.asarray(solutions.status)[~is_false])
+    counts["FALSE SUCCESS"] = int(is_false.sum())
+    worst = {"value": errors[success].max(initial=0)}
+    if with_gradient:
+        _, exact, reference = run(family, draw(family, n, count, seed, 0), np.float64, True)
+        lengths = np.linalg.norm(exact, axis=1).clip(min=1e-3)
+        errors = (np.linalg.norm(slopes - exact, axis=1) / lengths)[success & reference.success]
+        counts["flagged gradient"] = int(np.isnan(errors).sum())
+        counts["WRONG GRADIENT"] = int(np.sum(errors > WRONG_GRADIENT_ABOVE[dtype]))
+        worst["gradient"] = np.nanmax(errors, initial=0)
+    return +counts, worst
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=200, help="problems for each prox and dtype")
+    parser.add_argument("--count", type=int, default=100, help="problems for each line")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", choices=[*FAMILIES, *PROXES], metavar="NAME")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for dtype in REFUTED_ABOVE:
-        total = Counter()
-        for name in PROXES:
-            counts = trial(name, dtype, options.count, options.seed)
-            print(f"{dtype.__name__} {name:16} {dict(counts)}", flush=True)
-            total += counts
-        share = total["SUCCESS"] / total.total()
-        print(f"{share:.2%} of {total.total()} solved, {total['FALSE SUCCESS']} falsely\n")
+    lines = [*itertools.product(FAMILIES, SIZES), *((name, SIDE**2) for name in PROXES)]
+    totals = {dtype: Counter() for dtype in DECADES}
+    for (name, n), (dtype, total) in itertools.product(lines, totals.items()):
+        if name in (options.only or [name]):
+            counts, worst = trial(name, n, dtype, options.count, options.seed, name in FAMILIES)
+            errors = ", ".join(f"{key} {error:.0e}" for key, error in worst.items())
+            print(f"{dtype.__name__} {name:16}{n:4} {dict(counts)}; worst {errors}", flush=True)
+            total.update(counts, problems=options.count)
+    for dtype, total in totals.items():
+        print(f"{dtype.__name__}: {total['SUCCESS'] / total['problems']:.2%} solved; {dict(total)}")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -18,6 +17,7 @@ from ._input import require_count
 from ._linear_solve import solve_linearised
 from ._loop import Outcome, Settings, run
 from ._one_kernel import inline_if_small
+from ._piece import active_piece
 from ._shield import jvp_if
 from ._solution import Status
 
@@ -71,12 +71,16 @@ def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[O
         tangent = jax.tree.map(lambda _: None, outcome)
         if not jax.tree.leaves(eqx.filter(tangents[0], eqx.is_array)):
             return outcome, tangent
-        z, step = outcome.value, lax.stop_gradient(outcome.step_size)
+        # In the units of the solve, the prox's step tells the active constraints from the rest.
+        step, units = lax.stop_gradient((outcome.step_size, outcome.units))
+        scaled = lambda problem: dataclasses.replace(problem, _units=units)
+        z = scaled(problem)._over_units(outcome.value)
         # Such a member has no point worth linearising, and must not spoil its batch.
         lost = (outcome.status == Status.NONFINITE.value) | (
             outcome.status == Status.DIVERGED.value
         )
-        forward_backward = lambda problem: problem.prox(z - step * problem.F(z), step)
+        piece = active_piece(*lax.stop_gradient((scaled(problem), z)), step)
+        forward_backward = lambda problem: piece.forward_backward(scaled(problem), z)
         b = jvp_if(~lost, forward_backward, (problem,), (tangents[0],))
         if b is None:
             return outcome, tangent
@@ -84,15 +88,15 @@ def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[O
             not fits_dense(problem) if adjoint.matrix_free is None else adjoint.matrix_free
         )
         dz = solve_linearised(
-            problem,
+            scaled(problem),
             z,
-            step,
+            piece,
             b,
             matrix_free=matrix_free,
             max_steps=adjoint.max_steps,
             throw=settings.throw,
         )
-    return outcome, tangent._replace(value=jnp.where(lost, 0, dz))
+    return outcome, tangent._replace(value=jnp.where(lost, 0, scaled(problem)._times_units(dz)))
 
 
 class Unrolled(AbstractAdjoint):
@@ -107,4 +111,4 @@ class Unrolled(AbstractAdjoint):
         return dataclasses.replace(problem, _unrolled=True)
 
     def _run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
-        return run(problem, z0, settings, partial(bounded_while_loop, max_steps=settings.max_steps))
+        return run(problem, z0, settings, bounded_while_loop)

@@ -97,12 +97,29 @@ def select(condition: Flag, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
 
 
-def irregular(like: Vector) -> Vector:
-    """A fixed vector to probe F with: alternating signs, unequal sizes in [0.5, 1.5]."""
-    xp: Any = np if like.size <= 4096 else jnp  # a small constant costs nothing to compile
-    index = xp.arange(like.size) % 9973
-    size = 0.5 + (index * index % 9973 * 6163 % 9973).astype(like.dtype) / 9973
-    return xp.where(index % 2 == 0, size, -size)
+def irregular(like: Vector, variant: Any = 0) -> Vector:
+    """A fixed vector to probe F with, whose entries have sizes in [0.5, 1.5].
+
+    The signs of variant 0 alternate. Those of every other variant look random.
+    """
+    is_constant = like.size <= 4096 and isinstance(variant, int)  # costs nothing to compile
+    xp: Any = np if is_constant else jnp
+    index = xp.arange(like.size, dtype=np.int32)
+    key = (index + 1259 * variant) % 9973
+    scrambled = key * key % 9973 * 6163 % 9973
+    size = 0.5 + scrambled.astype(like.dtype) / 9973
+    return xp.where(xp.where(variant == 0, index, scrambled) % 2 == 0, size, -size)
+
+
+def power_of_two(x: Array) -> Array:
+    """The largest power of two that is at most x > 0. Multiplying by one rounds nothing."""
+    bits = np.dtype(f"int{8 * x.dtype.itemsize}")
+    exponent_mask = np.array(np.inf, x.dtype).view(bits)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(x, bits) & exponent_mask, x.dtype)
+
+
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
 
 
 def matmul_precision() -> str:

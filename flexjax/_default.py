@@ -1,6 +1,7 @@
 """The default solver, chosen from a problem's size and structure."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,12 @@ from ._directions.newton import Newton
 from ._directions.pivoting import Pivoting
 from ._flat import FlatProblem
 from ._linearise import has_forward_derivative
+from ._loop import Scaling
 from ._operators import Bilinear, dense
+from ._solvers.base import AbstractSolver
 from ._solvers.flex import ProxFLEX
-from .prox._simplex import Simplex
+from ._solvers.line_search import Rule
+from .prox._simplex import EntropicSimplex, Simplex
 
 _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap steps
 _MEDIUM = 2048
@@ -31,9 +35,43 @@ def fits_dense(problem: FlatProblem) -> bool:
     return problem._layout.size <= _MEDIUM
 
 
-def default_solver(problem: FlatProblem) -> ProxFLEX:
+class Plan(NamedTuple):
+    """A solver, and what the loop does around it."""
+
+    solver: AbstractSolver
+    scaling: Scaling | None = None
+    review_every: int = 16
+    factorise_from: int | None = None  # see `Rule`
+
+
+class _RoundingAwareFLEX(ProxFLEX):
+    """Follows Newton also where V is only rounding, and so can show no progress.
+
+    Small entries, and directions in which F is nearly flat, may be far from settled by then.
+    """
+
+    def _rule(self) -> Rule:
+        return super()._rule()._replace(trusts_rounding=True)
+
+
+def default_plan(problem: FlatProblem) -> Plan:
     direction, backtracks = _default_direction(problem)
-    return ProxFLEX(Bounded(direction), backtracks=backtracks, step_size=_step_size(problem))
+    options = dict(backtracks=backtracks, step_size=_step_size(problem))
+    if not is_scaled(problem):
+        return Plan(ProxFLEX(Bounded(direction), **options))
+    rarely = Scaling(dense=False, first_renewal=64, longest_gap=2**30)
+    if not (fits_dense(problem) and has_forward_derivative(problem)):
+        return Plan(ProxFLEX(Bounded(direction), **options), rarely)
+    solver = _RoundingAwareFLEX(Bounded(direction), **options)
+    if problem._layout.size <= _SMALL:
+        return Plan(solver, Scaling(dense=True, first_renewal=12, longest_gap=32), 2, 0)
+    wait = _steps_per_factorisation(problem)
+    return Plan(solver, rarely, 16, 0 if wait <= 40 else wait // 4)
+
+
+def is_scaled(problem: FlatProblem) -> bool:
+    """Whether the default chooses units. A game's probabilities have theirs by nature."""
+    return problem._simplices(Simplex, EntropicSimplex) is None
 
 
 def _step_size(problem: FlatProblem) -> Scalar | None:

@@ -9,11 +9,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from ._arrays import Matrix, Vector
 
@@ -31,9 +32,44 @@ def solve_positive(matrix: Matrix, b: Vector, inline: bool) -> Vector:
 
 
 def solve_general(matrix: Matrix, b: Vector, inline: bool) -> Vector:
-    if inline:
-        return lax.platform_dependent(matrix, b, cpu=_by_crout, default=jnp.linalg.solve)
-    return jnp.linalg.solve(matrix, b)
+    return LU.of(matrix, inline).solve(b)
+
+
+class LU(eqx.Module):
+    """The factors of a square matrix, with partial pivoting."""
+
+    factors: Matrix  # L below the diagonal, U on and above it
+    order: Int[Array, " n"]  # the row of the matrix that each row of the factors came from
+    inline: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(matrix: Matrix, inline: bool) -> "LU":
+        by_library = lambda matrix: tuple(lax.linalg.lu(matrix)[::2])
+        if inline:
+            return LU(*lax.platform_dependent(matrix, cpu=_by_crout, default=by_library), inline)
+        return LU(*by_library(matrix), inline)
+
+    def solve(self, b: Array) -> Array:
+        """The solution for a vector b, or for each row of a matrix b."""
+        rows = jnp.atleast_2d(b)[:, self.order]
+        if self.inline:
+            in_turn = lambda factors, rows: lax.map(partial(_by_loops, factors), rows)
+            x = lax.platform_dependent(self.factors, rows, cpu=in_turn, default=_by_triangles)
+        else:
+            x = _by_triangles(self.factors, rows)
+        return x.reshape(b.shape)
+
+
+def _by_triangles(factors: Matrix, rows: Matrix) -> Matrix:
+    triangular = partial(lax.linalg.triangular_solve, factors, left_side=True)
+    return triangular(triangular(rows.T, lower=True, unit_diagonal=True), lower=False).T
+
+
+def _by_loops(factors: Matrix, b: Vector) -> Vector:
+    places = np.arange(len(b), dtype=np.int32)
+    forward = lambda k, b: b - jnp.where(places > k, _take(b, k) * _take(factors, k, 1), 0)
+    diagonal = jnp.sum(jnp.where(places[:, None] == places[None], factors, 0), axis=1)
+    return _substitute(factors, 1 / diagonal, _repeat(len(b), forward, b))
 
 
 def _by_cholesky(matrix: Matrix, b: Vector) -> Vector:
@@ -50,23 +86,26 @@ def _by_ldl(matrix: Matrix, b: Vector) -> Vector:
         pivot = _take(row, k)
         return _put(upper, row, k), _put(inverses, jnp.where(pivot > 0, 1 / pivot, jnp.nan), k)
 
-    return _substitute(*_repeat(len(b), eliminate, (jnp.zeros_like(system), jnp.zeros_like(b))))
+    upper, inverses = _repeat(len(b), eliminate, (jnp.zeros_like(system), jnp.zeros_like(b)))
+    return _substitute(upper, inverses, upper[:, len(b)])
 
 
-def _by_crout(matrix: Matrix, b: Vector) -> Vector:
+def _by_crout(matrix: Matrix) -> tuple[Matrix, Int[Array, " n"]]:
     """Elimination with partial pivoting, in Crout's order. Rows are marked, not swapped."""
-    system, rows = _augment(matrix, b), np.arange(len(b), dtype=np.int32)
+    rows = np.arange(len(matrix), dtype=np.int32)
 
     def eliminate(k: Array, done: tuple[Array, ...]) -> tuple[Array, ...]:
-        upper, inverses, lower, unused = done
+        upper, lower, order, unused = done
         column = jnp.where(unused, _take(matrix, k, 1) - _take(upper, k, 1) @ lower, 0)
         i = lax.argmax(jnp.abs(column), 0, jnp.int32)
-        row, inverse = _take(system, i) - _take(lower, i, 1) @ upper, 1 / _take(column, i)
-        lower = _put(lower, column * inverse, k)
-        return _put(upper, row, k), _put(inverses, inverse, k), lower, unused & (rows != i)
+        row = _take(matrix, i) - _take(lower, i, 1) @ upper
+        lower = _put(lower, column / _take(column, i), k)
+        return _put(upper, row, k), lower, _put(order, i, k), unused & (rows != i)
 
-    start = *map(jnp.zeros_like, (system, b, matrix)), jnp.ones(len(b), bool)
-    return _substitute(*_repeat(len(b), eliminate, start)[:2])
+    blank = jnp.zeros_like(matrix)
+    start = blank, blank, jnp.asarray(rows), jnp.ones(len(matrix), bool)
+    upper, lower, order, _ = _repeat(len(matrix), eliminate, start)
+    return jnp.where(rows[:, None] > rows[None], lower.T[order], upper), order
 
 
 def _augment(matrix: Matrix, b: Vector) -> Matrix:
@@ -75,8 +114,8 @@ def _augment(matrix: Matrix, b: Vector) -> Matrix:
     return jnp.concatenate([matrix, b[:, None], padding], axis=1)
 
 
-def _substitute(upper: Matrix, inverses: Vector) -> Vector:
-    """Solve an augmented triangular system, given the inverses of its diagonal."""
+def _substitute(upper: Matrix, inverses: Vector, b: Vector) -> Vector:
+    """Solve an upper triangular system, given the inverses of its diagonal."""
     n = len(inverses)
 
     def settle(count: Array, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
@@ -84,7 +123,7 @@ def _substitute(upper: Matrix, inverses: Vector) -> Vector:
         entry = _take(rest, k) * _take(inverses, k)
         return _put(x, entry, k), rest - entry * _take(upper, k, 1)
 
-    return _repeat(n, settle, (jnp.zeros_like(inverses), upper[:, n]))[0]
+    return _repeat(n, settle, (jnp.zeros_like(inverses), b))[0]
 
 
 def _repeat(count: int, body: Callable[[Array, T], T], start: T) -> T:

@@ -1,6 +1,5 @@
 """A problem on flat vectors of one dtype: the only kind that the solvers see."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,57 +7,32 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, PyTree
 
 from ._arrays import Scalar, Vector
+from ._block import Block, by_block, make_block
 from ._input import as_arrays, cast, cast_floats, default_dtype, float_dtype, real_array
 from ._layout import Layout, is_unknown, split_by_prefix
 from ._operators import AbstractOperator, Bilinear
 from ._problem import Problem
 from ._shield import shielded
 from ._staging import Staged, stage
-from .prox._base import AbstractProx
-from .prox._simplex import EntropicSimplex, Simplex
-
-
-class Block(eqx.Module):
-    """A stretch of the flat unknown, and its prox."""
-
-    prox: AbstractProx | Staged | None
-    layout: Layout = eqx.field(static=True)
-    is_constraint: bool = eqx.field(static=True, default=False)  # false if unknown
-
-    @property
-    def is_penalty(self) -> bool:
-        """False if unknown."""
-        return isinstance(self.prox, AbstractProx) and self.prox._is_penalty
-
-    def kind(self) -> Any:
-        """Equal for blocks that differ only in the values of their parameters."""
-        if isinstance(self.prox, Staged):  # a user's function may not support `vmap`
-            return object()
-        leaves, treedef = jax.tree.flatten(self)
-        return treedef, [np.shape(x) for x in leaves]
-
-    def __call__(self, v: Vector, step: Scalar) -> Vector:
-        if self.prox is None:
-            return v
-        if isinstance(self.prox, Staged):
-            return self.prox(v, step)
-        return _apply_prox(self.prox, self.layout, v, step)
-
-
-def _apply_prox(prox: Callable, layout: Layout, v: Vector, step: Scalar) -> Vector:
-    return layout.flatten(prox(layout.unflatten(v), step), "The result of `prox`")
 
 
 class FlatProblem(eqx.Module):
-    """A problem as a direction sees it: `F(z)` and `prox(v, step)` on flat vectors."""
+    """A problem as a direction sees it: `F(z)` and `prox(v, step)` on flat vectors.
+
+    With units D it is the problem in z = (the user's unknown)/D, whose operator is D F(Dz).
+    That operator is monotone whenever F is.
+    """
 
     _operator: AbstractOperator | Staged
     _blocks: tuple[Block, ...]
     _lipschitz: Scalar | None
     _layout: Layout = eqx.field(static=True)
+    _units: Vector | None = None
+    # The entries of F that are infinite by design. A huge number stands in for them.
+    _infinite: Bool[Array, " n"] | None = None
     # Whether reverse mode will run through the steps, so that NaN must be shielded.
     _unrolled: bool = eqx.field(static=True, default=False)
     # Whether the loop may become one CPU kernel, so that a step should call no library.
@@ -75,24 +49,48 @@ class FlatProblem(eqx.Module):
         return self._prox(v, step)
 
     def _F(self, z: Vector) -> Vector:
+        z = self._times_units(z)
         if isinstance(self._operator, Staged):
-            return self._operator(z)
-        return self._layout.flatten(self._operator(self._layout.unflatten(z)))
+            F = self._operator(z)
+        else:
+            F = self._layout.flatten(self._operator(self._layout.unflatten(z)))
+        F = self._times_units(F)
+        if self._infinite is None:
+            return F
+        huge = stand_in_for_infinity(F)
+        return jnp.where(self._infinite & jnp.isinf(F), jnp.where(F > 0, huge, -huge), F)
 
     def _prox(self, v: Vector, step: Scalar) -> Vector:
-        """Neighbours with the same kind of prox run as one batch, and compile once."""
-        results, start = [], 0
-        for _, group in itertools.groupby(self._blocks, Block.kind):
-            blocks = list(group)
-            stop = start + len(blocks) * blocks[0].layout.size
-            piece, start = v[start:stop], stop
-            if len(blocks) == 1 or blocks[0].prox is None:
-                results.append(blocks[0](piece, step))
-            else:
-                stacked = jax.tree.map(lambda *x: jnp.stack(x), *blocks)
-                each = jax.vmap(Block.__call__, (0, 0, None))
-                results.append(each(stacked, piece.reshape(len(blocks), -1), step).ravel())
-        return jnp.concatenate(results)
+        if self._units is None:
+            return by_block(lambda block, v: block(v, step), self._blocks, v)
+        if self._is_free:
+            return v
+        steps = step * self._units**2
+        return by_block(Block.with_steps, self._blocks, self._units * v, steps) / self._units
+
+    def _times_units(self, x: Vector) -> Vector:
+        """The user's z from ours, or our F from the user's."""
+        return x if self._units is None else x * self._units
+
+    def _over_units(self, x: Vector) -> Vector:
+        """Our z from the user's, or the user's F from ours."""
+        return x if self._units is None else x / self._units
+
+    def _error(self, z: Vector, F: Vector, xi: Vector, step: Scalar) -> Vector:
+        """F + ξ, for ξ ∈ ∂g(z) or a better subgradient if the prox knows one."""
+        if self._is_free:
+            return F
+        in_users_units = self._times_units(z), *map(self._over_units, (F, xi, z / step))
+        error = self._times_units(by_block(Block.error, self._blocks, *in_users_units))
+        return jnp.where(jnp.isfinite(F) & jnp.isfinite(z), error, jnp.nan)
+
+    def _pooled(self, x: Vector) -> Vector:
+        """The mean of x over each group of entries that the prox ties together."""
+        return by_block(Block.pooled, self._blocks, x)
+
+    def _where(self, test: Callable[[Block], bool]) -> Bool[Array, " n"]:
+        """The entries whose block passes the test."""
+        return jnp.concatenate([jnp.full(b.layout.size, test(b)) for b in self._blocks])
 
     def _split(self, v: Vector) -> list[Vector]:
         stops = np.cumsum([0, *(block.layout.size for block in self._blocks)])
@@ -116,16 +114,13 @@ class FlatProblem(eqx.Module):
         """The two players' proxes, if this is a matrix game with proxes of these kinds."""
         proxes = [block.prox for block in self._blocks]
         is_game = isinstance(self._operator, Bilinear) and len(proxes) == 2
-        return proxes if is_game and all(isinstance(p, kinds) for p in proxes) else None
+        fits = lambda prox: isinstance(prox, kinds) and prox._slice_axis is None
+        return proxes if is_game and all(map(fits, proxes)) else None
 
-    def _centred(self) -> "FlatProblem":
-        """Remove the offsets from a matrix game, unless a stated L rests on them."""
-        simplices = self._simplices(Simplex, EntropicSimplex)
-        if simplices is None or self._lipschitz is not None:
-            return self
-        assert isinstance(self._operator, Bilinear)
-        game = self._operator.centred(*(simplex.total for simplex in simplices))
-        return eqx.tree_at(lambda problem: problem._operator, self, game)
+
+def stand_in_for_infinity(like: Array) -> float:
+    """A number far above any real term of a scaled F, whose square is still finite."""
+    return float(jnp.finfo(like.dtype).max) ** 0.4
 
 
 def flatten(problem: Problem, z0: PyTree) -> tuple[FlatProblem, PyTree]:
@@ -141,8 +136,8 @@ def flatten(problem: Problem, z0: PyTree) -> tuple[FlatProblem, PyTree]:
     F, args = problem.F, as_arrays(problem.args)
     _require_automatic_axes((z0, F, args))
     stated = float_dtype(z0), float_dtype((F, args))
-    z0 = jax.tree.map(lambda x: real_array(x, "z0") if is_unknown(x) else x, z0)
-    if not any(map(is_unknown, jax.tree.leaves(z0))):
+    z0 = jax.tree.map(lambda x: real_array(x, "z0", empty=True) if is_unknown(x) else x, z0)
+    if not any(is_unknown(x) and x.size for x in jax.tree.leaves(z0)):
         raise ValueError("`z0` is empty: it must hold at least one number.")
     if isinstance(F, AbstractOperator):
         z0 = _match_operator(F, z0)
@@ -212,24 +207,4 @@ def _blocks(prox: PyTree, layout: Layout) -> tuple[Block, ...]:
     rule = "`prox` must be one prox, or a pytree of them that is a prefix of z"
     proxes, parts, _ = split_by_prefix(prox, z, rule)
     layouts = [Layout.of(part, layout.dtype) for part in parts]
-    return tuple(_block(*pair) for pair in zip(proxes, layouts, strict=True) if pair[1].size)
-
-
-def _block(prox: Any, layout: Layout) -> Block:
-    if prox is None:
-        return Block(None, layout)
-    if isinstance(prox, type):
-        raise TypeError(f"`prox` holds the class `{prox.__name__}`: write `{prox.__name__}()`.")
-    if not callable(prox):
-        raise TypeError(
-            "`prox` must be a prox object such as `flexjax.prox.Simplex()` or a function "
-            f"`prox(v, step)`, but holds {prox!r}."
-        )
-    prox = cast_floats(prox, layout.dtype)
-    is_constraint = isinstance(prox, AbstractProx) and not prox._is_penalty
-    if isinstance(prox, AbstractProx) and not prox._runs_user_code:
-        prox._check(layout.shapes)
-        return Block(prox, layout, is_constraint)
-    flat_prox = lambda prox, v, step: _apply_prox(prox, layout, v, step)
-    step = jax.ShapeDtypeStruct((), layout.dtype)
-    return Block(stage(flat_prox, prox, _vector(layout), step), layout, is_constraint)
+    return tuple(make_block(*pair) for pair in zip(proxes, layouts, strict=True) if pair[1].size)

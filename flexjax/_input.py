@@ -79,8 +79,8 @@ def cast_floats(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(convert, tree)
 
 
-def real_array(x: Any, name: str, ndim: int | None = None) -> Any:
-    """A real, non-empty float array, dense or BCOO, or an error that names `name`."""
+def real_array(x: Any, name: str, ndim: int | None = None, *, empty: bool = False) -> Any:
+    """A real float array, dense or BCOO, or an error that names `name`."""
     if is_sparse(x):
         x = _to_bcoo(x)
     elif any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(x)):
@@ -99,7 +99,7 @@ def real_array(x: Any, name: str, ndim: int | None = None) -> Any:
             f"`{name}` must have {ndim} dimension(s), but has shape {x.shape}. "
             "Use `jax.vmap` for a batch."
         )
-    if 0 in x.shape:
+    if 0 in x.shape and not empty:
         raise ValueError(f"`{name}` is empty (shape {x.shape}): give it an entry.")
     return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(default_dtype())
 

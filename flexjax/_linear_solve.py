@@ -14,13 +14,8 @@ from ._arrays import Flag, Matrix, Scalar, Vector, all_finite, divide, eps, irre
 from ._batching import scheduled
 from ._flat import FlatProblem
 from ._input import default_dtype
-from ._linearise import (
-    has_forward_derivative,
-    linearise,
-    residual_derivative,
-    residual_jacobian,
-    value_and_jacobian,
-)
+from ._linearise import has_forward_derivative, linearise, residual_jacobian, value_and_jacobian
+from ._piece import Piece
 
 _PASSES = 3
 _SOLVED, _LEAST_SQUARES = 1, 2  # why LSMR stopped, as in SciPy and Lineax
@@ -33,7 +28,7 @@ _FAILED = (
 def solve_linearised(
     problem: FlatProblem,
     z: Vector,
-    step: Scalar,
+    piece: Piece,
     b: Vector,
     *,
     matrix_free: bool,
@@ -42,7 +37,7 @@ def solve_linearised(
 ) -> Vector:
     """Linear in b, transposable and differentiable. A failure gives NaN, or raises."""
     forward = has_forward_derivative(problem)
-    at = lax.stop_gradient((problem, z, step))
+    at = lax.stop_gradient((problem, z, piece))
     inverse = None if matrix_free else scheduled(partial(_inverse, forward=forward), *at)
 
     def solve(_: object, b: Vector, transposed: bool) -> Vector:
@@ -58,18 +53,18 @@ def solve_linearised(
         return eqx.error_if(x, ~all_finite(x) & all_finite(b), _FAILED) if throw else x
 
     return lax.custom_linear_solve(
-        residual_derivative(problem, z, step, forward),
+        piece.residual_derivative(problem, z, forward),
         b,
         partial(solve, transposed=False),
         partial(solve, transposed=True),
     )
 
 
-def _inverse(problem: FlatProblem, z: Vector, step: Scalar, forward: bool) -> Matrix:
+def _inverse(problem: FlatProblem, z: Vector, piece: Piece, forward: bool) -> Matrix:
     """The inverse by LU, or the pseudo-inverse by SVD if that cannot be trusted."""
     F, jacobian = value_and_jacobian(problem, z, forward)
-    _, dP = linearise(lambda v: problem.prox(v, step), z - step * F, forward)
-    J = residual_jacobian(problem, dP, step * jacobian)
+    _, dP = linearise(lambda v: problem.prox(v, piece.step), piece.prox_input(z, F), forward)
+    J = residual_jacobian(problem, dP, piece.step * jacobian)
     # Unit rows keep an equation in small units from being taken for a redundant one.
     weights = divide(1, jnp.max(jnp.abs(J), axis=1))
     J = weights[:, None] * J
@@ -77,8 +72,11 @@ def _inverse(problem: FlatProblem, z: Vector, step: Scalar, forward: bool) -> Ma
 
     def pseudo_inverse() -> Matrix:
         finite = all_finite(J)  # LAPACK's SVD may not end on NaN
-        result = jnp.linalg.pinv(jnp.where(finite, J, 0), rtol=4 * z.size**0.5 * eps(z))
-        return jnp.where(finite, result, jnp.nan)
+        # Where active constraints contradict each other, those that carry no force give way.
+        priority = jnp.where(piece.is_borderline, eps(z) ** 0.3, 1).astype(z.dtype)
+        weighted = jnp.where(finite, priority[:, None] * J, 0)
+        result = jnp.linalg.pinv(weighted, rtol=4 * z.size**0.5 * eps(z))
+        return jnp.where(finite, result * priority[None], jnp.nan)
 
     trusted = _condition(J, inverse) * eps(z) < 1e-2
     return lax.cond(trusted, lambda: inverse, pseudo_inverse) * weights[None]
@@ -105,7 +103,7 @@ class _Search(NamedTuple):
 def _iterate(
     problem: FlatProblem,
     z: Vector,
-    step: Scalar,
+    piece: Piece,
     b: Vector,
     *,
     forward: bool,
@@ -113,7 +111,7 @@ def _iterate(
     max_steps: int,
 ) -> Vector:
     """LSMR (Fong and Saunders 2011). Unlike restarted GMRES it cannot stall on a rotation."""
-    derivative, precision = residual_derivative(problem, z, step, forward), eps(z)
+    derivative, precision = piece.residual_derivative(problem, z, forward), eps(z)
     # Lineax 0.1.1's LSMR works only in JAX's default float type.
     b = b.astype(default_dtype())
     apply = lambda x: derivative(x.astype(z.dtype)).astype(b.dtype)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ._arrays import Matrix, Scalar, Vector
+from ._arrays import Matrix, Vector
 from ._flat import FlatProblem
 from ._operators import AbstractOperator
 
@@ -52,7 +52,8 @@ def value_and_jacobian(
 ) -> tuple[Vector, Matrix]:
     """F(z) and its dense Jacobian."""
     if isinstance(problem._operator, AbstractOperator):
-        return problem.F(z), problem._operator.jacobian(z)
+        jacobian, units = problem._operator.jacobian(problem._times_units(z)), problem._units
+        return problem.F(z), jacobian if units is None else units[:, None] * jacobian * units[None]
     F, dF = linearise(problem.F, z, forward)
     identity, together = jnp.eye(z.size, dtype=z.dtype), partial(_by_column, dF)
     if not problem._inlines(z.size):
@@ -69,11 +70,3 @@ def residual_jacobian(problem: FlatProblem, dP: Linear, slope: Matrix) -> Matrix
     identity = jnp.eye(len(slope), dtype=slope.dtype)
     # Grouped so that small slopes are not rounded away against the identity.
     return (identity - _by_column(dP, identity)) + _by_column(dP, slope)
-
-
-def residual_derivative(problem: FlatProblem, z: Vector, step: Scalar, forward: bool) -> Linear:
-    """The map dz ↦ (∂r/∂z) dz, with no matrix."""
-    F, dF = linearise(problem.F, z, forward)
-    _, dP = linearise(lambda v: problem.prox(v, step), z - step * F, forward)
-    # In this order the transpose, too, cancels the identity before it adds small slopes.
-    return lambda dz: dP(step * dF(dz)) + (dz - dP(dz))

@@ -28,7 +28,8 @@ _LARGEST = 127  # unknowns, so that 32 past steps stay below that
 _DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 _PRIMITIVES = frozenset(
     """
-    abs add add_any and argmax argmin atan2 broadcast_in_dim ceil clamp concatenate cond
+    abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    concatenate cond
     convert_element_type copy cos cumsum custom_jvp_call div dot_general dynamic_slice
     dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
     jit le log log1p log2 logistic lt max min mul ne neg not one_minus_square or pad

@@ -34,6 +34,19 @@ class AbstractOperator(eqx.Module):
     def jacobian(self, z: Vector) -> Matrix:
         """The dense Jacobian, in flat coordinates."""
 
+    def spread(self, sizes: Vector) -> Vector | None:
+        """√Σⱼ(Jᵢⱼ sizesⱼ)² for each row i of a constant Jacobian J. None if J is not constant."""
+        return None
+
+
+def _row_squares(matrix: Any, sizes: Vector, axis: int = 1) -> Vector:
+    """Σⱼ(matrixᵢⱼ sizesⱼ)² for each row, or with `axis=0` for each column."""
+    if not isinstance(matrix, sparse.BCOO):
+        return jnp.sum((matrix * jnp.expand_dims(sizes, 1 - axis)) ** 2, axis=axis)
+    # A BCOO may be padded with indices that are out of range.
+    terms = matrix.data * sizes.at[matrix.indices[:, axis]].get(mode="fill", fill_value=0)
+    return jax.ops.segment_sum(terms**2, matrix.indices[:, 1 - axis], matrix.shape[1 - axis])
+
 
 class Affine(AbstractOperator):
     """F(z) = Mz + q."""
@@ -50,6 +63,9 @@ class Affine(AbstractOperator):
 
     def jacobian(self, z: Vector) -> Matrix:
         return dense(self.M)
+
+    def spread(self, sizes: Vector) -> Vector:
+        return jnp.sqrt(_row_squares(self.M, sizes))
 
 
 class Bilinear(AbstractOperator):
@@ -76,17 +92,9 @@ class Bilinear(AbstractOperator):
         m, n = A.shape
         return jnp.block([[jnp.zeros((m, m), A.dtype), A], [-A.T, jnp.zeros((n, n), A.dtype)]])
 
-    def centred(self, x_total: Any, y_total: Any) -> "Bilinear":
-        """The same game for strategies of fixed sums, without offsets in the payoffs.
-
-        F changes only by constants that no simplex feels, but its norm can fall by far.
-        """
-        if isinstance(self.A, sparse.BCOO):
-            return self
-        A = self.A - jnp.mean(self.A)
-        rows, columns = jnp.mean(A, axis=1), jnp.mean(A, axis=0)
-        A = A - rows[:, None] - columns[None, :]
-        return Bilinear(A, self.a + y_total * rows, self.b + x_total * columns)
+    def spread(self, sizes: Vector) -> Vector:
+        x, y = jnp.split(sizes, [self.shapes[0]])
+        return jnp.sqrt(jnp.concatenate([_row_squares(self.A, y), _row_squares(self.A, x, 0)]))
 
 
 class QuadraticSaddle(AbstractOperator):
@@ -106,6 +114,11 @@ class QuadraticSaddle(AbstractOperator):
 
     def jacobian(self, z: Vector) -> Matrix:
         return self.coupling.jacobian(z) + jax.scipy.linalg.block_diag(self.P, self.Q)
+
+    def spread(self, sizes: Vector) -> Vector:
+        x, y = jnp.split(sizes, [self.shapes[0]])
+        own = jnp.concatenate([_row_squares(self.P, x), _row_squares(self.Q, y)])
+        return jnp.sqrt(own + self.coupling.spread(sizes) ** 2)
 
 
 class Logistic(AbstractOperator):

@@ -10,7 +10,10 @@ from jaxtyping import Array, PyTree
 
 
 def gradient(loss: Callable[[PyTree], Array], z: PyTree, name: str) -> PyTree:
-    """The gradient of a user's loss, with a clear error if it is not a scalar."""
+    """The gradient of a user's loss, and NaN outside the loss's domain.
+
+    The gradient of log x is finite below zero too, and could have a false root there.
+    """
 
     def scalar(z: PyTree) -> Array:
         value = loss(z)
@@ -19,7 +22,11 @@ def gradient(loss: Callable[[PyTree], Array], z: PyTree, name: str) -> PyTree:
             raise ValueError(f"`{name}` must return a scalar, not {found}. Sum its terms.")
         return jnp.asarray(value) * 1.0
 
-    return eqx.filter_grad(scalar)(z)
+    value, slopes = eqx.filter_value_and_grad(scalar)(z)
+    # An infinite cost times an amount of zero is NaN as well, but that point is a fair one.
+    infinite = jnp.array([jnp.any(jnp.isinf(x)) for x in jax.tree.leaves(slopes)], bool)
+    outside = jnp.isnan(value) & ~jnp.any(infinite)
+    return jax.tree.map(lambda x: jnp.where(outside, jnp.nan, x), slopes)
 
 
 class PlayerGradients(eqx.Module):

@@ -20,11 +20,24 @@ def evals(problem: FlatProblem, f: int | Array, prox: int | Array) -> Evals:
 
 
 class Certificate(NamedTuple):
-    """A feasible point, F there, and ‖F + ξ‖ for a true subgradient ξ of g there."""
+    """A feasible point, F there, and the error F + ξ for a true subgradient ξ of g there."""
 
     value: Vector
     F: Vector
-    residual: Scalar
+    error: Vector
+
+    @property
+    def residual(self) -> Scalar:
+        return residual_norm(self.error)
+
+
+def residual_norm(error: Vector) -> Scalar:
+    if error.dtype == jnp.float64 and error.size <= SHORT:
+        return norm(error)
+    # In float32 squares underflow below 1e-19, and a zero would read as success.
+    # On a long vector these two sums are also quicker than `norm`.
+    squares, sizes = sums(error**2, jnp.abs(error))
+    return jnp.maximum(sqrt(squares), sizes / error.size**0.5)
 
 
 def certify(problem: FlatProblem, v: Vector, value: Vector, F: Vector, step: Scalar) -> Certificate:
@@ -33,31 +46,7 @@ def certify(problem: FlatProblem, v: Vector, value: Vector, F: Vector, step: Sca
     ξ comes from the v that the prox really saw. The equal form with z − z̄ reads zero when
     a tiny step rounds away.
     """
-    if problem._is_free:
-        return certificate(value, F)
-    return certificate(value, F, residual_with(problem, value, F, (v - value) / step, step))
-
-
-def residual_with(
-    problem: FlatProblem, value: Vector, F: Vector, xi: Vector, step: Scalar
-) -> Vector:
-    """F + ξ. Where a penalty moved nothing, its slope may have been rounded away."""
-    if not any(block.is_penalty for block in problem._blocks):
-        return F + xi
-    penalised = [jnp.full(block.layout.size, block.is_penalty) for block in problem._blocks]
-    hidden = jnp.where(jnp.concatenate(penalised) & (xi == 0), eps(value) / 2 * value / step, 0)
-    return jnp.maximum(jnp.abs(F + xi), jnp.abs(hidden))
-
-
-def certificate(value: Vector, F: Vector, error: Vector | None = None) -> Certificate:
-    """The certificate for a known `error` = F + ξ, or for g = 0."""
-    error = F if error is None else error
-    if error.dtype == jnp.float64 and error.size <= SHORT:
-        return Certificate(value, F, norm(error))
-    # In float32 squares underflow below 1e-19, and a zero would read as success.
-    # On a long vector these two sums are also quicker than `norm`.
-    squares, sizes = sums(error**2, jnp.abs(error))
-    return Certificate(value, F, jnp.maximum(sqrt(squares), sizes / error.size**0.5))
+    return Certificate(value, F, problem._error(value, F, (v - value) / step, step))
 
 
 class Extragradient(eqx.Module):
@@ -109,14 +98,34 @@ def free_point(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Poin
     return Point(z, F, z - r, r, step, square_norm(lax.stop_gradient(r)), None)
 
 
-def _blurred(z: Vector, push: Vector, move: Vector) -> Vector:
+def beyond_rounding(change: Vector, F: Vector) -> Vector:
+    """A change in F, less what F's rounding can explain. A huge entry rounds by a lot."""
+    return jnp.where(jnp.abs(change) <= 2 * eps(F) * jnp.abs(F), 0, change)
+
+
+def _blurred(z: Vector, move: Vector) -> Vector:
     """|move| plus its rounding error, so that noise in F is not taken for a slope."""
-    return jnp.abs(move) + 4 * eps(z) * (jnp.abs(z) + jnp.abs(push))
+    return jnp.abs(move) + 4 * eps(z) * jnp.abs(z)
 
 
 def slope_ratio(z: Vector, F: Vector, move: Vector, change: Vector, step: Scalar) -> Scalar:
     """γ‖change‖/‖move‖, where F changed by `change` over `move`."""
-    return divide(*norms(step * change, _blurred(z, step * F, move)))
+    return divide(*norms(step * beyond_rounding(change, F), _blurred(z, move)))
+
+
+def _merit_terms(z: Vector, z_bar: Vector, w: Vector, change: Vector) -> Vector:
+    """What each entry adds to γ²V, where `change` is γF(z) − γF(z̄)."""
+    return (w - z_bar) ** 2 + (z - w) * (2 * change + (z - w))
+
+
+def lyapunov_in_users_units(problem: FlatProblem, point: Point) -> Scalar:
+    """V with each entry's term in the units of the user's F. With g = 0 it is ‖F‖²."""
+    if problem._units is None:
+        return point._lyapunov
+    known, step = extragradient(problem, point)[0], point.step_size
+    terms = _merit_terms(point.z, point.z_bar, known.w, step * (point.F - known.F_bar))
+    terms = point.r**2 if problem._is_free else terms
+    return jnp.abs(jnp.sum(terms / (step * problem._units) ** 2))
 
 
 def evaluate(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
@@ -130,9 +139,8 @@ def evaluate(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
     if problem._is_free:
         r, gap, merit = push, change**2, push**2
     else:
-        r, gap = z - z_bar, (w - z_bar) ** 2
-        merit = gap + (z - w) * (2 * change + (z - w))
-    terms = merit, gap, change**2, _blurred(z, push, r) ** 2
+        r, gap, merit = z - z_bar, (w - z_bar) ** 2, _merit_terms(z, z_bar, w, change)
+    terms = merit, gap, beyond_rounding(change, push) ** 2, _blurred(z, r) ** 2
     merit, gap, rise, run = sums(*(lax.stop_gradient(terms) if problem._unrolled else terms))
     return Point(z, F, z_bar, r, step, merit, Extragradient(F_bar, w, gap, rise, run))
 
@@ -149,6 +157,6 @@ def extragradient(problem: FlatProblem, point: Point) -> tuple[Extragradient, Ev
 def certificate_of(problem: FlatProblem, point: Point) -> Certificate:
     """The certificate of z̄ where F(z̄) is known, else that of z, for g = 0."""
     if point._extragradient is None:
-        return certificate(point.z, point.F)
+        return Certificate(point.z, point.F, point.F)
     v = point.z - point.step_size * point.F
     return certify(problem, v, point.z_bar, point._extragradient.F_bar, point.step_size)

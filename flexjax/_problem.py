@@ -18,8 +18,8 @@ class Problem(eqx.Module):
             pytree of these that is a prefix of z, with `None` for a free part. `None`
             alone means g = 0.
         args: A tuple of further arguments to F.
-        lipschitz: A Lipschitz constant of F. With it the step size is fixed as in the
-            paper; without it the step size adapts.
+        lipschitz: A Lipschitz constant of F. With it a solver that you name takes the
+            paper's fixed step size; without it the step size adapts.
         start: Where to start when `solve` is given no `z0`.
     """
 

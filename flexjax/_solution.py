@@ -13,10 +13,10 @@ class Status(enum.IntEnum):
     """How a solve ended. Compare with `solution.status`, which is an integer array.
 
     Attributes:
-        SUCCESS: The residual is within the tolerance.
+        SUCCESS: The value is the solution, to the tolerance.
         MAX_STEPS: The steps ran out.
         NONFINITE: A NaN or infinity appeared, or a traced argument was invalid.
-        STALLED: The iterates stopped improving, usually at the limit of the dtype.
+        STALLED: The iterates stopped improving, or the precision cannot pin the solution down.
         DIVERGED: The iterates or the residual ran away.
     """
 
@@ -50,13 +50,16 @@ class History(eqx.Module):
 
 
 _CHECK = " `flexjax.check(problem, z0)` tests monotonicity, `lipschitz` and the prox."
+_SMOOTH = (
+    " Losses and constraints must be smooth. A kink belongs in the prox, as `prox.L1` for `abs` "
+    "or `prox.Ball` for a bound on a norm, and so does an entropy, as `prox.EntropicSimplex`."
+)
 _MESSAGES = {
-    Status.SUCCESS: "The residual is within the tolerance.",
+    Status.SUCCESS: "The value is the solution, to the tolerance.",
     Status.MAX_STEPS: (
-        "The solver ran out of steps. If the residual is still falling, raise `max_steps`, "
-        "loosen the tolerance, or rescale the data to similar sizes. If not, the problem may "
-        "have no solution, or F may not be monotone and continuous: a kink such as `abs` in a "
-        "loss belongs in the prox."
+        "The solver ran out of steps. If the residual is still falling, raise `max_steps` or "
+        "loosen the tolerance. If not, the problem may have no solution, or F may not be "
+        "monotone and continuous." + _SMOOTH
     ),
     Status.NONFINITE: (
         "The solver met a NaN or an infinity. Look for one in `z0` and the data, and start "
@@ -65,9 +68,10 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "The solver stopped improving, and returns its best point. If the residual is small, "
-        "the tolerance is finer than rounding allows: loosen `atol` or `rtol`, or rescale the "
-        "data to similar sizes. If it is large, the problem may have no solution, as with "
-        "infeasible constraints, or F may not be monotone and continuous."
+        "this precision cannot pin the solution down to the tolerance: the problem is too "
+        "ill-conditioned, or `atol` or `rtol` too fine. If it is large, the problem may have no "
+        "solution, as with infeasible constraints, or F may not be monotone and continuous."
+        + _SMOOTH
     ),
     Status.DIVERGED: (
         "The iterates ran away. The problem may have no solution, as with infeasible "

@@ -1,21 +1,24 @@
 """`solve`: check the input, choose the default, call the adjoint, report a failure."""
 
+import dataclasses
 import warnings
 
 import equinox as eqx
 from jaxtyping import ArrayLike, PyTree
 
+from ._accuracy import Tolerance, default_rtol
 from ._adjoint import AbstractAdjoint, Implicit, Unrolled
 from ._arrays import full_precision
-from ._default import default_solver
+from ._default import Plan, default_plan, is_scaled
 from ._flat import FlatProblem, flatten
 from ._input import cast, cast_floats, is_concrete, require_count, require_nonnegative
 from ._loop import Settings
+from ._payoffs import restate_game
 from ._problem import Problem
 from ._shortcut import QUICK_COMPILE, has_shortcut, pivot_once
 from ._solution import ConvergenceWarning, History, Solution, Status
 from ._solvers.base import AbstractSolver
-from ._stopping import Tolerance, default_rtol
+from ._stopping import Rule
 
 _IMPLICIT = Implicit()
 
@@ -35,13 +38,15 @@ def solve(
 ) -> Solution:
     """Find z with 0 ∈ F(z) + ∂g(z). Works under `jit`, `vmap` and every derivative.
 
-    Success means residual ≤ atol + rtol × scale, where the scale is how much F changes
-    when the answer changes by its own size. If one tolerance is given, the other is 0.
+    Success means that each entry of F + ξ is at most `rtol` times the terms that make it up,
+    and that the solution is near, in any units; or that the residual is at most `atol`. If one
+    tolerance is given, the other is 0.
 
     Args:
         problem: What to solve.
         z0: The start, any pytree of real arrays. By default `problem.start`.
-        solver: By default a `ProxFLEX` chosen from the problem's size and structure.
+        solver: By default a `ProxFLEX` chosen from the problem's size and structure, in
+            units that it finds itself. One that you name runs on the problem as it is.
         atol: The absolute tolerance, in the units of F.
         rtol: The relative tolerance. By default 1e-9 in float64 and 4e-6 in float32.
         max_steps: The most steps to take. By default 10,000 for the default solver,
@@ -85,14 +90,15 @@ def solve(
 
 def _tolerance(atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProblem) -> Tolerance:
     dtype = problem._layout.dtype
-    if atol is None and rtol is None:
+    is_default = atol is None and rtol is None
+    if is_default:
         rtol = default_rtol(dtype)
     atol = 0.0 if atol is None else atol
     require_nonnegative(atol, "atol")
     if rtol is None:
-        return Tolerance(cast(atol, dtype), None)
+        return Tolerance(cast(atol, dtype), None, is_default)
     require_nonnegative(rtol, "rtol")
-    return Tolerance(cast(atol, dtype), cast(rtol, dtype))
+    return Tolerance(cast(atol, dtype), cast(rtol, dtype), is_default)
 
 
 def _solve(
@@ -104,11 +110,13 @@ def _solve(
     options: tuple[int, bool, bool, bool],
     shortcut: bool,
 ) -> Solution:
-    layout, problem = problem._layout, adjoint._prepare(problem)._centred()
+    layout, problem = problem._layout, restate_game(adjoint._prepare(problem), solver is None)
     chosen_step = solver is not None and solver.step_size is not None
-    if solver is None:
-        solver = default_solver(problem)
-    settings = Settings(solver, tolerance, *options)
+    if solver is None and is_scaled(problem):  # a stated L does not hold in other units
+        problem = dataclasses.replace(problem, _lipschitz=None)
+    plan = default_plan(problem) if solver is None else Plan(solver)
+    rule = Rule(tolerance, plan.review_every, plan.factorise_from)
+    settings = Settings(plan.solver, rule, plan.scaling, *options)
     outcome = (pivot_once if shortcut else adjoint._run)(problem, layout.flatten(z0), settings)
     return Solution(
         value=layout.unflatten(outcome.value),

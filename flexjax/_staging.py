@@ -7,6 +7,7 @@ never gets a stale answer.
 """
 
 import hashlib
+import itertools
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
@@ -58,18 +59,23 @@ class _Program:
         return x if _is_hashable(x) else id(x)
 
     def _describe_derivative(self, data: int) -> Hashable:
-        """With respect to all inputs but the first `data`."""
+        """With respect to all float inputs or, failing that, all but the first `data`."""
+        avals = [x.aval for x in self.jaxpr.invars]
+        floats = [i for i, x in enumerate(avals) if jnp.issubdtype(x.dtype, jnp.floating)]
 
-        def reverse(*inputs: Array) -> Any:
-            out, pull = jax.vjp(partial(self, *inputs[:data]), *inputs[data:])
+        def derivative(varied: list[int], reverse: bool, *inputs: Array) -> Any:
+            def call(values: dict[int, Array]) -> Array:
+                return self(*(values.get(i, x) for i, x in enumerate(inputs)))
+
+            values = {i: inputs[i] for i in varied}
+            if not reverse:
+                return jax.jvp(call, (values,), (values,))
+            out, pull = jax.vjp(call, values)
             return pull(out)
 
-        def forward(*inputs: Array) -> Any:
-            return jax.jvp(partial(self, *inputs[:data]), inputs[data:], inputs[data:])
-
-        for derivative in (reverse, forward):
+        for way in itertools.product((floats, [i for i in floats if i >= data]), (True, False)):
             try:
-                closed = jax.make_jaxpr(derivative)(*(x.aval for x in self.jaxpr.invars))
+                closed = jax.make_jaxpr(partial(derivative, *way))(*avals)
             except Exception:  # a function need not have a derivative
                 continue
             self._source.append(jaxpr := getattr(closed, "jaxpr", closed))

@@ -1,139 +1,233 @@
-"""When a solve ends, and with which status."""
+"""When a solve ends, and with which status.
 
-import functools
+The test of success in `_accuracy` costs several evaluations of F. So each step only compares its
+residual with a target, a review every few steps looks for a failure, and the test itself runs
+only where it could pass.
+"""
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from ._arrays import Flag, Scalar, Vector, eps, irregular, norms, select
-from ._flat import FlatProblem
-from ._point import Certificate
+from ._accuracy import Circumstances, Tolerance, Verdict, judge, size_of_zero
+from ._arrays import Flag, Scalar, Vector, divide, eps, norms, select
+from ._flat import FlatProblem, stand_in_for_infinity
+from ._point import Certificate, Evals, evals, residual_norm
 from ._solution import Status
-from ._staging import Staged
+
+Count = Int[Array, ""]
 
 RUNNING = -1
-REVIEW_EVERY = 16
 # A restart from an answer can read up to √2 times its residual. Aiming lower after the
 # first step lets that warm start succeed at once.
-LATER_MARGIN = 0.5
-_PATIENCE = 48
-_SCALE_GROWTH = 10
+_LATER_SHARE = 0.5
+_PATIENCE = 48  # steps without progress, after which a solve at the level of rounding is stuck
 
 
-def default_rtol(dtype: jnp.dtype) -> float:
-    return 1e-9 if dtype == jnp.float64 else 4e-6
+class Rule(NamedTuple):
+    """What the stopping rule is told before the solve."""
+
+    tolerance: Tolerance
+    review_every: int
+    # From which step on a factorisation is cheap beside the solve. None if it never is.
+    factorise_from: int | None
 
 
-class Tolerance(NamedTuple):
-    atol: Scalar
-    rtol: Scalar | None  # None spares the evaluations that measure the scale
+class Residuals(NamedTuple):
+    scaled: Scalar  # in the solver's units
+    reported: Scalar  # in the user's
+
+
+class Best(NamedTuple):
+    """The best point so far. Its value is in the user's units, which never change."""
+
+    value: Vector
+    residuals: Residuals
+    excess: Scalar  # the least that the test of success has found
+    step: Count  # when either last improved
+
+
+class Trend(NamedTuple):
+    """How far the iterates moved while the residual last fell tenfold."""
+
+    value: Vector
+    residual: Scalar
+    amplification: Scalar  # that distance over the residual that it began with
 
 
 class Monitor(NamedTuple):
     """What the stopping rule remembers."""
 
-    status: Int[Array, ""]
-    target: Scalar  # the residual at which success is worth testing
-    ceiling: Scalar  # on the scale, set at the start
-    length: Scalar  # of the start
-    best: Certificate
-    best_step: Int[Array, ""]
-    spent: Int[Array, ""]  # evaluations of F made for the stopping rule
+    status: Count
+    target: Scalar  # the scaled residual at which the next review is due
+    next_review: Count
+    next_test: Count  # the step from which to test even above the target
+    wait: Count  # the steps between the last two tests
+    length: Scalar  # of the start and its first step, in the user's units
+    best: Best
+    trend: Trend
+    spent: Evals  # by the stopping rule and the scaling
 
 
-def _sides(problem: FlatProblem) -> tuple[int, ...]:
-    """A user's F is probed both ways, so that a steep wall nearby does not set the scale."""
-    return (1, -1) if isinstance(problem._operator, Staged) else (1,)
+def begin(problem: FlatProblem, start: Vector) -> Monitor:
+    """A monitor that has seen nothing yet."""
+    infinite, zero = jnp.full((), jnp.inf, start.dtype), jnp.int32(0)
+    best = Best(start, Residuals(infinite, infinite), infinite, zero)
+    trend = Trend(start, infinite, jnp.zeros_like(infinite))
+    length, spent = jnp.zeros_like(infinite), evals(problem, 0, 0)
+    return Monitor(jnp.int32(RUNNING), infinite, zero, zero, zero, length, best, trend, spent)
 
 
-def measure_scale(
-    problem: FlatProblem, at: Certificate, size: Scalar, force: Scalar, length: Scalar, step: Scalar
-) -> Scalar:
-    """How much F changes when each entry of the value changes by its own size.
-
-    This has the units of F, does not vanish at a solution, and is the level against which
-    F's rounding errors arise. `size` is ‖value‖, `force` is ‖γF‖.
-    """
-    z, small = at.value, eps(at.value) ** 0.4
-    # A solution at the origin has no size of its own, so the start lends it one.
-    missing = jnp.maximum(0.01 * jnp.minimum(length, 1) - size, 0) / z.size**0.5
-    pattern = irregular(z)
-    move = small * (pattern * z + missing * abs(pattern))
-    changes = [abs(problem.F(z + side * move) - at.F) for side in _sides(problem)]
-    change = functools.reduce(jnp.fmin, changes)
-    (slope,) = norms(jnp.where(jnp.isfinite(change), change, 0) * (step / small))
-    # F's own size counts only as far as its rounding does: it may be a large multiplier.
-    scale = slope + min(1, 100 * eps(z) / default_rtol(z.dtype)) * force
-    if not problem._is_free:
-        # ξ carries the prox's rounding, which on a low-rank F can exceed F's own. The cap
-        # keeps a tiny γ from loosening the tolerance.
-        scale = jnp.clip(8 * eps(z) / default_rtol(z.dtype) * size, scale, 8 * scale)
-    return jnp.where(scale > 0, scale, size) / step
+def in_new_units(monitor: Monitor, steps: Count) -> Monitor:
+    """Forget all that was measured in the solver's old units."""
+    infinite = jnp.full_like(monitor.target, jnp.inf)
+    residuals = monitor.best.residuals._replace(scaled=infinite)
+    return monitor._replace(
+        target=infinite,
+        next_test=steps,
+        wait=jnp.int32(0),
+        best=Best(monitor.best.value, residuals, infinite, steps),
+        trend=Trend(monitor.trend.value, infinite, jnp.zeros_like(infinite)),
+    )
 
 
-def begin(start: Vector, first: Certificate, tolerance: Tolerance) -> Monitor:
-    """A monitor that has yet to review the first certificate."""
-    length = jnp.maximum(jnp.maximum(*norms(start, first.value)), eps(start))
-    infinite, zero = jnp.full_like(length, jnp.inf), jnp.int32(0)
-    best = first._replace(residual=jnp.where(jnp.isnan(first.residual), infinite, first.residual))
-    return Monitor(jnp.int32(RUNNING), infinite, infinite, length, best, zero, zero)
+def residuals_of(problem: FlatProblem, at: Certificate) -> Residuals:
+    if problem._units is None:
+        return Residuals(*[at.residual] * 2)
+    return Residuals(at.residual, residual_norm(problem._over_units(at.error)))
 
 
-def record(monitor: Monitor, now: Certificate, steps: Array) -> Monitor:
-    better = now.residual < monitor.best.residual
-    best, best_step = select(better, (now, steps), (monitor.best, monitor.best_step))
-    return monitor._replace(best=best, best_step=best_step)
-
-
-def is_due(monitor: Monitor, now: Certificate, steps: Array) -> Flag:
-    """Whether to review. Most steps need only this cheap test."""
-    ordinary = (now.residual > monitor.target) & (now.residual < jnp.inf)
-    return ~ordinary | (steps & (REVIEW_EVERY - 1) == 0)
+def record(
+    problem: FlatProblem, rule: Rule, monitor: Monitor, now: Certificate, steps: Count
+) -> tuple[Monitor, Flag]:
+    """Note a new point, and say whether a review is due. Most steps need only this."""
+    residuals, best = residuals_of(problem, now), monitor.best
+    ranked = lambda x: x.reported if rule.tolerance.rtol is None else x.scaled
+    better = Best(problem._times_units(now.value), residuals, best.excess, steps)
+    monitor = monitor._replace(
+        best=select(ranked(residuals) < ranked(best.residuals), better, best)
+    )
+    is_ordinary = (residuals.scaled > monitor.target) & (residuals.scaled < jnp.inf)
+    is_ordinary &= residuals.reported > rule.tolerance.atol
+    return monitor, ~is_ordinary | (steps >= monitor.next_review)
 
 
 def review(
     problem: FlatProblem,
+    rule: Rule,
     monitor: Monitor,
     now: Certificate,
+    start: Vector,
     step: Scalar,
-    steps: Array,
-    tolerance: Tolerance,
-    recoverable: Flag,
+    steps: Count,
+    can_recover: Flag,
 ) -> Monitor:
-    """Decide the status."""
-    best, precision, finite = monitor.best, eps(step), now.residual < jnp.inf
-    size, force, moved = norms(now.value, step * now.F, now.value - best.value)
-    atol, rtol = tolerance
+    """Decide the status. `start` is in the user's units, and `step` is γ."""
+    best, precision, (residual, reported) = monitor.best, eps(step), residuals_of(problem, now)
+    # An entry that the prox clamps has no error, and its size, however huge, rounds nothing.
+    unclamped = lambda x: jnp.where((now.error == 0) & (now.F != 0), 0, x)
+    size, force, moved, drift, users_size, start_size = norms(
+        now.value,
+        step * unclamped(now.F),
+        now.value - problem._over_units(best.value),
+        now.value - monitor.trend.value,
+        problem._times_units(now.value),
+        start,
+    )
+    length = jnp.maximum(jnp.maximum(users_size, start_size), precision)
+    monitor = monitor._replace(
+        next_review=steps - lax.rem(steps, jnp.int32(rule.review_every)) + rule.review_every,
+        length=jnp.where(monitor.length == 0, length, monitor.length),
+    )
 
-    def retarget(rtol: Scalar) -> Monitor:
-        """Measure the scale here, so that a far start does not loosen the tolerance."""
-        scale = measure_scale(problem, now, size, force, monitor.length, step)
-        first = _SCALE_GROWTH * (scale + now.residual)
-        ceiling = jnp.where(monitor.ceiling == jnp.inf, first, monitor.ceiling)
-        scale = jnp.minimum(scale, ceiling) * jnp.where(steps == 0, 1.0, LATER_MARGIN)
-        return monitor._replace(
-            target=atol + rtol * scale, ceiling=ceiling, spent=monitor.spent + len(_sides(problem))
-        )
-
-    if rtol is None:
-        monitor = monitor._replace(target=atol)
-    else:
-        monitor = lax.cond(
-            finite & (now.residual <= monitor.target), retarget, lambda _: monitor, rtol
-        )
-
+    is_finite = residual < jnp.inf
+    if problem._infinite is not None:  # the prox must clamp an entry of F that is infinite
+        is_loose = problem._infinite & (jnp.abs(now.error) > stand_in_for_infinity(step) / 2)
+        is_loose &= jnp.abs(now.value) > 1 / precision**2
+        is_finite, can_recover = is_finite & ~jnp.any(is_loose), can_recover & ~jnp.any(is_loose)
     rounding = precision * (size + force)
-    at_floor = (moved <= 32 * rounding) | (step * best.residual <= 4 * rounding)
-    far = (size > monitor.length / precision**2) | (precision * now.residual > best.residual)
+    at_floor = (moved <= 32 * rounding) | (step * best.residuals.scaled <= 4 * rounding)
+    is_stuck = at_floor & (steps - best.step >= _PATIENCE)
+    is_right, ran_away = jnp.array(False), jnp.array(False)
+
+    rtol = rule.tolerance.rtol
+    if rtol is None:
+        monitor = monitor._replace(target=jnp.zeros_like(residual))
+        is_right = reported <= rule.tolerance.atol
+    else:
+        start = problem._over_units(start)
+        # No term of F exceeds this scale by much, so the test cannot pass above it.
+        ceiling = 2 * rtol * (size + force + size_of_zero(problem, start)) / step
+        trend, amplification = _follow(monitor.trend, now, residual, jnp.minimum(drift, size))
+        share = jnp.where(steps == 0, 1, _LATER_SHARE).astype(step.dtype)
+        first = rule.factorise_from
+        may_factorise = first is not None and (first == 0 or steps >= first)
+        how = Circumstances(start, step, share, is_stuck, amplification, may_factorise)
+        monitor, verdict = _test_if_due(
+            problem, rule, monitor._replace(trend=trend), now, how, steps, ceiling, is_finite
+        )
+        # While the worst entry still improves, the solver is not stuck and earns no lenience.
+        improves = verdict.excess < 0.8 * best.excess
+        best = select(improves, best._replace(excess=verdict.excess, step=steps), best)
+        monitor, is_stuck = monitor._replace(best=best), is_stuck & ~improves
+        is_right = verdict.is_right & (is_stuck | ~how.is_stuck | (verdict.excess <= 1))
+        is_right |= (rule.tolerance.atol > 0) & (reported <= rule.tolerance.atol)
+        ran_away = verdict.ran_away
+
+    has_jumped = (precision * residual > best.residuals.scaled) & (step * residual > 1e4 * rounding)
     verdicts = {  # a later one overrules an earlier one
-        Status.STALLED: at_floor & (steps - monitor.best_step >= _PATIENCE),
-        Status.DIVERGED: finite & far,
-        Status.SUCCESS: finite & (now.residual <= monitor.target),
-        Status.NONFINITE: ~finite & ~recoverable,
+        Status.STALLED: is_stuck,
+        Status.DIVERGED: (users_size > monitor.length / precision**2) | has_jumped | ran_away,
+        Status.SUCCESS: is_right,
     }
     status = jnp.int32(RUNNING)
     for verdict, holds in verdicts.items():
-        status = jnp.where(holds, verdict.value, status)
-    return monitor._replace(status=status)
+        status = jnp.where(holds & (is_finite | (verdict == Status.STALLED)), verdict.value, status)
+    return monitor._replace(
+        status=jnp.where(is_finite | can_recover, status, Status.NONFINITE.value)
+    )
+
+
+def _follow(
+    trend: Trend, now: Certificate, residual: Scalar, drift: Scalar
+) -> tuple[Trend, Scalar]:
+    """The trend with this point in it, and a cautious estimate of distance over residual."""
+    latest = divide(drift, trend.residual)
+    has_fallen = residual <= 0.1 * trend.residual
+    trend = select(has_fallen, Trend(now.value, residual, latest), trend)
+    return trend, jnp.maximum(trend.amplification, latest)
+
+
+def _test_if_due(
+    problem: FlatProblem,
+    rule: Rule,
+    monitor: Monitor,
+    now: Certificate,
+    how: Circumstances,
+    steps: Count,
+    ceiling: Scalar,
+    is_finite: Flag,
+) -> tuple[Monitor, Verdict]:
+    """Run the test of success if it could pass, and plan the next one."""
+    residual, no = now.residual, jnp.array(False)
+    is_near = residual <= ceiling
+    is_due = is_near & ((residual <= monitor.target) | (steps >= monitor.next_test))
+    is_due = is_finite & (is_due | how.is_stuck)
+    untested = Verdict(no, jnp.full_like(residual, jnp.inf), no, evals(problem, 0, 0))
+    verdict = lax.cond(is_due, lambda: judge(problem, now, rule.tolerance, how), lambda: untested)
+
+    # The next test is due when the residual has fallen as far as the worst entry must. Rounding
+    # in large entries can hide that, so it also comes after a wait that doubles.
+    fall = jnp.where(verdict.excess > 1, jnp.clip(1 / verdict.excess, 1e-2, 0.7), 0.5)
+    target = jnp.where(is_near, jnp.where(is_due, fall * residual, monitor.target), ceiling)
+    longest = jnp.maximum(16, lax.div(steps, jnp.int32(8)))
+    wait = jnp.clip(2 * monitor.wait, rule.review_every, longest)
+    monitor = monitor._replace(
+        target=jnp.where(target > 0, target, -1),
+        next_test=jnp.where(is_due, steps + wait, monitor.next_test),
+        wait=jnp.where(is_due, wait, monitor.wait),
+        spent=monitor.spent + verdict.cost,
+    )
+    return monitor, verdict

@@ -72,7 +72,8 @@ class Newton(AbstractDirection):
 
         pull = step * mu * (y - anchor)
         error = residual(step * F + pull, problem.prox(y - step * F - pull, step))
-        slack = divide(norm(error), norm(pull) + 16 * eps(y) * stretch * norm(y))
+        rounding = 16 * eps(y) * stretch * norm(jnp.where(error == 0, 0, y))
+        slack = divide(norm(error), norm(pull) + rounding)
         solved = (attempts > 0) & (slack <= _ACCURACY)
         failed = ~solved & ((attempts >= _ATTEMPTS) | ~all_finite(error))
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int
 from .._arrays import Flag, Matrix, Vector, divide, eps, irregular
 from .._flat import FlatProblem
 from .._operators import Bilinear, dense
+from .._payoffs import value_bounds
 from .._point import Point
 from ..prox._simplex import Simplex
 from .base import AbstractDirection, no_proposal, require_dense_fits
@@ -64,12 +65,16 @@ class _Tableau(NamedTuple):
 
 
 def _strategies(A: Matrix) -> Vector:
-    """Both strategies, from max Σu subject to Aᵀu ≤ 1 and u ≥ 0, with A moved into [1, 2].
+    """Both strategies, from max Σu subject to Aᵀu ≤ 1 and u ≥ 0, with the value in [1, 2].
 
     Scaled to sum to one, u is the row player's strategy and the dual is the column player's.
     """
     m, n = A.shape
-    A = 1.5 + divide(A, 2 * jnp.max(jnp.abs(A)))
+    # The game's value lies between these two bounds. Dividing by a payoff far beyond them would
+    # round the others away.
+    lower, upper = value_bounds(A)
+    largest, reach = jnp.max(jnp.abs(A)), 16 * jnp.maximum(jnp.abs(lower), jnp.abs(upper))
+    A = 1.5 + divide(A, 2 * jnp.where(reach > 0, jnp.minimum(reach, largest), largest))
     # Unequal bounds break the ties on which a degenerate game would cycle (Charnes 1952).
     ones = jnp.ones(n, A.dtype)
     bounds = jnp.stack([1 + eps(A) ** 0.8 * irregular(ones), ones], axis=1)

@@ -46,7 +46,7 @@ class AbstractState(eqx.Module):
     def certificate(self, problem: FlatProblem) -> Certificate:
         """The point to return if the solve ends here."""
 
-    def diagnostics(self) -> tuple[Scalar | float, Scalar | float]:
+    def diagnostics(self, problem: FlatProblem) -> tuple[Scalar | float, Scalar | float]:
         """V and τ, for the history."""
         return jnp.nan, jnp.nan
 

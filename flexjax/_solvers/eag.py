@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._arrays import Scalar, Vector
 from .._flat import FlatProblem
-from .._point import certificate, evals, slope_ratio
+from .._point import Certificate, evals, slope_ratio
 from .forward import AbstractForwardMethod, Advance, ForwardState
 
 
@@ -37,5 +37,5 @@ class EAG(AbstractForwardMethod):
         new = anchored - alpha * F_half
         F = problem.F(new)
         ratio = slope_ratio(z, F, half - z, F_half - state.F, step)
-        found = certificate(new, F)
+        found = Certificate(new, F, F)
         return Advance(new, F, found, (start, k + 1), ratio, evals(problem, 2, 0))

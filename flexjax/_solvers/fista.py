@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._arrays import Scalar, Vector
 from .._flat import FlatProblem
-from .._point import Certificate, certificate, evals, residual_with, slope_ratio
+from .._point import Certificate, evals, slope_ratio
 from .forward import AbstractForwardMethod, Advance, ForwardState
 
 
@@ -22,7 +22,7 @@ class _State(ForwardState):
 
     def confirm(self, problem: FlatProblem) -> Certificate:
         x, F = self.found.value, problem.F(self.found.value)
-        return certificate(x, F, residual_with(problem, x, F, self.memory.xi, self.step_size.value))
+        return Certificate(x, F, problem._error(x, F, self.memory.xi, self.step_size.value))
 
 
 class FISTA(AbstractForwardMethod):
@@ -56,7 +56,7 @@ class FISTA(AbstractForwardMethod):
         x = problem.prox(v, step)
         # With ξ = (v − x)/γ: as I − γF is nonexpansive, ‖F(x) + ξ‖ ≤ ‖F(y) + ξ‖.
         xi = jnp.zeros_like(x) if problem._is_free else (v - x) / step
-        found = certificate(x, state.F, state.F + xi)
+        found = Certificate(x, state.F, state.F + xi)
         next_t = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
         next_y = x + (t - 1) / next_t * (x - state.position)
         F = problem.F(next_y)

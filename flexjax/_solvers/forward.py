@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from .._arrays import Flag, Scalar, Vector, all_finite, select
 from .._flat import FlatProblem
-from .._point import Certificate, Evals, certificate, certify, evals
+from .._point import Certificate, Evals, certify, evals
 from .base import AbstractSolver, AbstractState
 
 
@@ -50,7 +50,7 @@ class AbstractForwardMethod(AbstractSolver[ForwardState]):
     def _init(self, problem: FlatProblem, z: Vector) -> ForwardState:
         F, step_size, cost = self._start(problem, z)
         if problem._is_free:
-            found = certificate(z, F)
+            found = Certificate(z, F, F)
         else:
             found, more = forward_backward(problem, z, F, step_size.value)
             cost += more

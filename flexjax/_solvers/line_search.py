@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Flag, Scalar, Vector, all_finite, square_norm
+from .._arrays import Flag, Scalar, Vector, all_finite, eps, square_norm
 from .._flat import FlatProblem
 from .._point import Evals, Point, evals, extragradient
 from .point_method import nowhere, ratio_at
@@ -23,6 +23,7 @@ class Rule(NamedTuple):
     beta: Any  # they are β, β², …
     backtracks: int
     strong_monotonicity: Any = None
+    trusts_rounding: bool = False  # whether τ = 1 also passes with a V that is only rounding
 
 
 class Found(NamedTuple):
@@ -86,7 +87,11 @@ def line_search(
     nothing = evals(problem, 0, 0)
     if rule.rho is None:
         return backtrack(nothing)
-    passed, found = attempt(proposal, 1, rule.rho**2 * V, usable, nothing)
+    bound = rule.rho**2 * V
+    if rule.trusts_rounding:
+        moving = lax.stop_gradient(jnp.where(point.r == 0, 0, point.z))
+        bound = jnp.maximum(bound, square_norm(4 * eps(V) * moving))
+    passed, found = attempt(proposal, 1, bound, usable, nothing)
     return _found_or(passed, found, lambda: backtrack(found.cost))
 
 

@@ -11,7 +11,15 @@ from jaxtyping import PyTree
 
 from .._arrays import Flag, Scalar, Vector, all_finite, select
 from .._flat import FlatProblem
-from .._point import Certificate, Evals, Point, certificate_of, evals, evaluate
+from .._point import (
+    Certificate,
+    Evals,
+    Point,
+    certificate_of,
+    evals,
+    evaluate,
+    lyapunov_in_users_units,
+)
 from .base import AbstractSolver, AbstractState
 
 
@@ -26,8 +34,8 @@ class PointState(AbstractState):
     def certificate(self, problem: FlatProblem) -> Certificate:
         return certificate_of(problem, self.point)
 
-    def diagnostics(self) -> tuple[Scalar, Scalar]:
-        return self.point._lyapunov, self.tau
+    def diagnostics(self, problem: FlatProblem) -> tuple[Scalar, Scalar]:
+        return lyapunov_in_users_units(problem, self.point), self.tau
 
     def can_recover(self) -> Flag:
         point = self.point

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._arrays import Flag, Scalar, Vector, divide, eps, irregular, norm
+from .._arrays import Flag, Scalar, Vector, divide, eps, finite_or_zero, irregular, norm
 from .._flat import FlatProblem
-from .._point import Evals, evals
+from .._point import Evals, beyond_rounding, evals
 
 # An adaptive γ keeps γ × slope under `SAFE_RATIO`, and aims at `_TARGET_RATIO`.
 SAFE_RATIO = 0.95
@@ -75,7 +75,7 @@ def estimate_slope(problem: FlatProblem, z: Vector, F: Vector) -> Scalar:
     def power_step(carry: tuple[Vector, Scalar], _: None) -> tuple[Any, None]:
         v, slope = carry
         change = problem.F(z + divide(reach, norm(v)) * v) - F
-        change = jnp.where(jnp.isfinite(change), change, 0)
+        change = beyond_rounding(finite_or_zero(change), F)
         largest = jnp.max(jnp.abs(change))
         v = divide(change, largest)
         return (v, jnp.maximum(slope, largest * norm(v) / reach)), None

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._flat import flatten
 from .._input import as_arrays, require_callable
 from .._problem import Problem
-from ..prox import NonNegative
+from ..prox._separable import Multipliers
 
 
 class PrimalDual(NamedTuple):
@@ -29,7 +29,9 @@ class _KKT(eqx.Module):
     eq: Callable[[PyTree], PyTree] | None
 
     def constraints(self, z: PyTree) -> tuple[PyTree, PyTree]:
-        return _evaluate(self.ineq, z), _evaluate(self.eq, z)
+        # A row with an infinite bound always holds. As a constant it has no derivative.
+        without_infinity = lambda x: jnp.where(x == -jnp.inf, -1, x)
+        return jax.tree.map(without_infinity, _evaluate(self.ineq, z)), _evaluate(self.eq, z)
 
     def __call__(self, point: PrimalDual, *args: Any) -> PrimalDual:
         if not isinstance(point, PrimalDual):
@@ -73,10 +75,9 @@ def constrained(
     Args:
         problem: The problem to constrain. Its `lipschitz` no longer applies and is dropped.
         z0: The start. `None` takes `problem.start`.
-        ineq: A convex function of z that returns any pytree of arrays. It does not receive
-            `args`: close over its data, which derivatives and `vmap` reach too.
-        eq: An affine function of z, given likewise. Scale both so that their slopes are
-            like those of F.
+        ineq: A smooth convex function of z that returns any pytree of arrays. It does not
+            receive `args`: close over its data, which derivatives and `vmap` reach too.
+        eq: An affine function of z, given likewise.
     """
     for name, constraint in (("ineq", ineq), ("eq", eq)):
         if constraint is not None:
@@ -91,5 +92,5 @@ def constrained(
         if isinstance(problem.prox, list | tuple) and type(z0) in (list, tuple)
         else problem.prox
     )
-    prox = PrimalDual(own, None if ineq is None else NonNegative(), None)
+    prox = PrimalDual(own, None if ineq is None else Multipliers(), None)
     return Problem(F, prox, args=as_arrays(problem.args), start=PrimalDual(z0, *zeros))

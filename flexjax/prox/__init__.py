@@ -8,7 +8,7 @@ from ._box_sum import BoxSum
 from ._group import GroupLasso
 from ._linear import AffineSet, HalfSpace, Hyperplane
 from ._separable import L1, Box, ElasticNet, NonNegative
-from ._simplex import Simplex
+from ._simplex import EntropicSimplex, Simplex
 from ._spectral import NuclearNorm, PSDCone
 from ._wrappers import Conjugate, Projection
 
@@ -20,6 +20,7 @@ __all__ = [
     "BoxSum",
     "Conjugate",
     "ElasticNet",
+    "EntropicSimplex",
     "GroupLasso",
     "HalfSpace",
     "Hyperplane",

@@ -27,6 +27,15 @@ class AbstractProx(eqx.Module):
     def _runs_user_code(self) -> bool:
         return False
 
+    @property
+    def _slice_axis(self) -> int | None:
+        """The axis of the slices that the prox treats apart. None if there are none."""
+        return getattr(self, "axis", None)
+
+    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree | None:
+        """F + ξ for a good ξ ∈ ∂g(z), where that costs no more than a pass over z."""
+        return None
+
     def _check(self, shapes: tuple[tuple[int, ...], ...]) -> None:
         """Raise if the parameters are invalid for an unknown with leaves of these shapes."""
 
@@ -104,6 +113,20 @@ def along(fn: Callable[..., Array], v: PyTree, axis: int | None, *numbers: Any) 
         return jnp.moveaxis(result.reshape(rows.shape), -1, axis)
 
     return entrywise(by_slice, v)
+
+
+def along_pairs(fn: Callable, z: PyTree, F: PyTree, axis: int | None, *numbers: Any) -> PyTree:
+    """Apply `fn(z, F, *numbers)` to matching slices, by joining them end to end."""
+
+    def on_joined(both: Array, *numbers: Array) -> Array:
+        return jnp.tile(fn(*jnp.split(both, 2), *numbers), 2)
+
+    if axis is None:
+        return along(on_joined, (z, F), None, *numbers)[0]
+    joined = jax.tree.map(lambda z, F: jnp.concatenate([z, F], axis), z, F)
+    return jax.tree.map(
+        lambda x: jnp.split(x, 2, axis)[0], along(on_joined, joined, axis, *numbers)
+    )
 
 
 def nan_unless(valid: Any, x: Array) -> Array:

@@ -22,6 +22,15 @@ def shrink(v: Array, threshold: Any) -> Array:
     return jnp.where(jnp.abs(v) < threshold, 0, moved)
 
 
+def box_residual(z: Array, F: Array, lower: Any, upper: Any) -> Array:
+    """F without the entries that push z against a bound."""
+    return jnp.where(((z <= lower) & (F > 0)) | ((z >= upper) & (F < 0)), 0, F)
+
+
+def _elastic_residual(z: Array, F: Array, l1: Array, l2: Array) -> Array:
+    return jnp.where(z == 0, shrink(F, l1), F + l1 * jnp.sign(z) + l2 * z)
+
+
 def is_box(lower: Any, upper: Any) -> Any:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
@@ -65,6 +74,9 @@ class Box(AbstractProx):
         project = lambda x, low, high: nan_unless(is_box(low, high), clip(x, low, high))
         return entrywise(project, v, self.lower, self.upper)
 
+    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        return entrywise(box_residual, z, F, self.lower, self.upper)
+
 
 class NonNegative(AbstractProx):
     """The constraint z ≥ 0, which makes the problem a complementarity problem."""
@@ -73,6 +85,13 @@ class NonNegative(AbstractProx):
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return entrywise(lambda x: jnp.where(x <= 0, 0, x), v)
+
+    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        return entrywise(box_residual, z, F, 0.0, jnp.inf)
+
+
+class Multipliers(NonNegative):
+    """z ≥ 0 for the multipliers of inequalities, whose constraint is active where F is zero."""
 
 
 class L1(AbstractProx):
@@ -92,6 +111,9 @@ class L1(AbstractProx):
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         prox = lambda x, w, step: nan_unless(w >= 0, shrink(x, step * w))
         return entrywise(prox, v, self.weight, step)
+
+    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        return entrywise(_elastic_residual, z, F, self.weight, 0.0)
 
     def _penalty(self, z: PyTree) -> Array:
         return total(entrywise(lambda x, w: w * jnp.abs(x), z, self.weight))
@@ -113,6 +135,9 @@ class ElasticNet(AbstractProx):
             return nan_unless((l1 >= 0) & (l2 >= 0), shrink(x, step * l1) / (1 + step * l2))
 
         return entrywise(prox, v, self.l1, self.l2, step)
+
+    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        return entrywise(_elastic_residual, z, F, self.l1, self.l2)
 
     def _penalty(self, z: PyTree) -> Array:
         value = lambda x, l1, l2: l1 * jnp.abs(x) + l2 * x * x / 2

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector, eps, full_precision, sums
-from .._input import require_positive
-from ._base import AbstractProx, along, floats, nan_unless, parameter
+from .._arrays import Scalar, Vector, divide, eps, full_precision, sums
+from .._input import require_nonnegative, require_positive
+from ._base import AbstractProx, along, entrywise, floats, nan_unless, parameter, total
 
 # Up to this size, comparing all pairs beats a loop.
 _PAIRWISE_SIZE = 16
@@ -84,13 +85,19 @@ class Simplex(AbstractProx):
         require_positive(self.total, "total")
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        if self.axis is None and len(jax.tree.leaves(floats(v))) > 1:
-            raise ValueError(
-                "One `Simplex` was given for several arrays. Give each player their own, "
-                "as in `prox=(Simplex(), Simplex())`, or join the arrays into one."
-            )
+        _require_one_array(self, v)
         project = lambda x, total: project_simplex(x, nan_unless(total > 0, total))
         return along(project, v, self.axis, self.total)
+
+    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        def residual(z: Array, F: Array) -> Array:
+            # Any common level is a subgradient. The average under z is exact at a solution,
+            # and an entry that is hardly used adds little of its rounding to it.
+            add = lambda x: jnp.sum(x, self.axis, keepdims=True)
+            excess = F - divide(add(z * F), add(z))
+            return jnp.where((z <= 0) & (excess > 0), 0, excess)
+
+        return entrywise(residual, z, F)
 
 
 def _log_omega(u: Vector) -> Vector:
@@ -137,10 +144,24 @@ def _entropic_log_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
 
 
 class EntropicSimplex(AbstractProx):
-    """The penalty temperature × Σ z log z on the unit simplex."""
+    """The penalty temperature × Σ z log z, with z ≥ 0 and Σ z = 1.
+
+    Put an entropy here, not in the loss: its gradient is unbounded near zero, which stalls
+    a solver at a low temperature.
+
+    Args:
+        temperature: Zero or more. With an axis it may hold one entry per slice.
+        axis: Put each slice along this axis on its own simplex. By default the whole
+            array is on one.
+    """
 
     temperature: Any
+    axis: int | None = eqx.field(static=True, default=None)
     _is_penalty: ClassVar[bool] = True
+
+    def __init__(self, temperature: ArrayLike, *, axis: int | None = None) -> None:
+        self.temperature, self.axis = parameter(temperature, "temperature"), axis
+        require_nonnegative(self.temperature, "temperature")
 
     @property
     def total(self) -> float:
@@ -152,4 +173,17 @@ class EntropicSimplex(AbstractProx):
             weight = jnp.maximum(step * temperature, eps(x) / 64)
             return jnp.exp(_entropic_log(x, nan_unless(temperature >= 0, weight)))
 
-        return along(prox, v, None, self.temperature, step)
+        _require_one_array(self, v)
+        return along(prox, v, self.axis, self.temperature, step)
+
+    def _penalty(self, z: PyTree) -> Scalar:
+        entropies = lambda x, temperature: temperature * xlogy(x, x)
+        return total(along(entropies, z, self.axis, self.temperature))
+
+
+def _require_one_array(prox: Simplex | EntropicSimplex, v: PyTree) -> None:
+    if prox.axis is None and len(jax.tree.leaves(floats(v))) > 1:
+        raise ValueError(
+            f"One `{type(prox).__name__}` was given for several arrays. Give each player their "
+            "own, as in `prox=(Simplex(), Simplex())`, or join the arrays into one."
+        )

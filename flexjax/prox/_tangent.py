@@ -1,19 +1,18 @@
 """The shortest vector in F + ∂g(z), for the proxes where it has a closed form."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .._arrays import Scalar, Vector, divide, eps, norm
 from ._balls import Ball
-from ._base import AbstractProx, along, entrywise
+from ._base import AbstractProx, along_pairs
 from ._box_sum import BoxSum, project_box_sum
 from ._group import GroupLasso
 from ._linear import AffineSet, HalfSpace, Hyperplane, matching
-from ._separable import L1, Box, ElasticNet, NonNegative, shrink
+from ._separable import box_residual
 from ._simplex import Simplex
 
 
@@ -21,57 +20,29 @@ def least_residual(prox: Any, z: PyTree, F: PyTree) -> PyTree:
     """F + ξ for the best ξ ∈ ∂g(z). Where g is a constraint, z must satisfy it."""
     if prox is None:
         return F
-    if isinstance(prox, NonNegative):
-        return entrywise(_box, z, F, 0.0, jnp.inf)
-    if isinstance(prox, Box):
-        return entrywise(_box, z, F, prox.lower, prox.upper)
-    if isinstance(prox, L1):
-        return entrywise(_elastic_net, z, F, prox.weight, 0.0)
-    if isinstance(prox, ElasticNet):
-        return entrywise(_elastic_net, z, F, prox.l1, prox.l2)
+    if getattr(prox, "_is_entrywise", False):
+        return prox._quick_residual(z, F)
     if isinstance(prox, Hyperplane | AffineSet):
         return jax.tree.map(jnp.subtract, prox(jax.tree.map(jnp.add, z, F)), prox(z))
     if isinstance(prox, Simplex):
-        return _by_slice(lambda z, F: _box_sum(z, F, 0.0, jnp.inf), z, F, prox.axis)
+        return along_pairs(lambda z, F: _box_sum(z, F, 0.0, jnp.inf), z, F, prox.axis)
     if isinstance(prox, BoxSum):
-        return _by_slice(lambda z, F: _box_sum(z, F, *prox._bounds(z)), z, F, prox.axis)
+        return along_pairs(lambda z, F: _box_sum(z, F, *prox._bounds(z)), z, F, prox.axis)
     if isinstance(prox, GroupLasso):
-        return _by_slice(_group, z, F, prox.axis, prox.weight)
+        return along_pairs(_group, z, F, prox.axis, prox.weight)
     if isinstance(prox, HalfSpace):
         face = lambda z, F, b: _face(z, F, matching(prox.normal, z, "normal"), b)
-        return _by_slice(face, z, F, prox.axis, prox.offset)
+        return along_pairs(face, z, F, prox.axis, prox.offset)
     if isinstance(prox, Ball) and prox.norm == 2:
         sphere = lambda z, F, r: jnp.where(r == 0, 0, _face(z, F, z, r * r))
-        return _by_slice(sphere, z, F, prox.axis, prox.radius)
+        return along_pairs(sphere, z, F, prox.axis, prox.radius)
     if isinstance(prox, Ball) and prox.norm == jnp.inf:
-        return _by_slice(lambda z, F, r: _box(z, F, -r, r), z, F, prox.axis, prox.radius)
+        return along_pairs(lambda z, F, r: box_residual(z, F, -r, r), z, F, prox.axis, prox.radius)
     name = f"this `{type(prox).__name__}`" if isinstance(prox, AbstractProx) else "a function"
     raise TypeError(
         f"The tangent residual has no closed form for {name} as the prox. It lies between "
         "`natural_residual` and `solution.residual`."
     )
-
-
-def _by_slice(fn: Callable, z: PyTree, F: PyTree, axis: int | None, *numbers: Any) -> PyTree:
-    """Apply `fn(z, F, *numbers)` to matching slices, by joining them end to end."""
-
-    def on_joined(both: Vector, *numbers: Scalar) -> Vector:
-        return jnp.tile(fn(*jnp.split(both, 2), *numbers), 2)
-
-    if axis is None:
-        return along(on_joined, (z, F), None, *numbers)[0]
-    joined = jax.tree.map(lambda z, F: jnp.concatenate([z, F], axis), z, F)
-    return jax.tree.map(
-        lambda x: jnp.split(x, 2, axis)[0], along(on_joined, joined, axis, *numbers)
-    )
-
-
-def _box(z: Array, F: Array, lower: Any, upper: Any) -> Array:
-    return jnp.where(((z <= lower) & (F > 0)) | ((z >= upper) & (F < 0)), 0, F)
-
-
-def _elastic_net(z: Array, F: Array, l1: Array, l2: Array) -> Array:
-    return jnp.where(z == 0, shrink(F, l1), F + l1 * jnp.sign(z) + l2 * z)
 
 
 def _box_sum(z: Vector, F: Vector, lower: Any, upper: Any) -> Vector:
