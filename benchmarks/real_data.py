@@ -1,4 +1,4 @@
-"""Regression on data that is centred but not scaled, in float32, against scikit-learn in float64."""
+"""Regression on centred but unscaled data in float32, against scikit-learn in float64."""
 
 import argparse
 

@@ -95,7 +95,7 @@ def straggler(options):
         return fx.solve(fx.Problem(F, fx.prox.Box(upper=1)), jnp.zeros(n), max_steps=200)
 
     solution, together = timer_of(jax.vmap(solve), M, q, stuck)
-    assert solution.status[-1] == fx.Status.MAX_STEPS
+    assert solution.success[:-1].all() and solution.steps[-1] >= 10 * solution.steps[0]
     rest = timer_of(jax.vmap(solve), M[:-1], q[:-1], stuck[:-1])[1]
     alone = timer_of(solve, M[-1], q[-1], stuck[-1])[1]
     together, rest, alone = best_in_turns(together, rest, alone)

@@ -23,7 +23,7 @@ from ._probing import Terms, terms_at
 from ._underflow import vanished_by_rounding
 from .prox._simplex import EntropicSimplex, Simplex
 
-_ONE_ENTRY = 32
+_ONE_ENTRY = 32  # how far a single entry's error may exceed its share of the tolerance
 _LENIENCE = 6  # how much more of an entry's error passes once float32 can do no better
 _DISTANCE_PER_RTOL = 500
 
@@ -104,7 +104,7 @@ def judge(
 
     def is_near() -> Verdict:
         aim = _DISTANCE_PER_RTOL * rtol
-        limit = jnp.maximum(aim, precision ** (1 / 3))  # 0.5% in float32
+        limit = jnp.maximum(aim, 0.8 * precision ** (1 / 3))  # 0.4% in float32
         aim = jnp.where(is_lenient, limit, aim)
         (size,) = norms(z)
 
@@ -179,15 +179,19 @@ def _without_dust(
 
     def swept() -> tuple[Vector, Evals]:
         clean = jnp.where(is_dust, 0, z)
-        other = jnp.abs(problem._error(clean, problem.F(clean), at.error - at.F, step))
+        F, cost = problem.F(clean), 1
+        other = jnp.abs(problem._error(clean, F, at.error - at.F, step))
         # What an equation with data of its own depends on is small, but it is no speck.
         is_needed = jnp.any(terms.has_offset & (other > error + allowed + 0.01 * terms.size))
         is_excused = ~is_needed
         if not all(block.is_entrywise for block in problem._blocks):
             # Tied entries share a unit, so a speck can meet a huge slope and do real harm.
             sound = jnp.where(error <= allowed, jnp.abs(at.F) + terms.size, 0)
-            is_excused &= error <= rtol * _geometric_mean(sound)
-        return jnp.where(is_excused, jnp.fmin(error, other), error), evals(problem, 1, 0)
+            real = terms_at(problem, clean, F)
+            sizes = _geometric_mean(sound), _geometric_mean(jnp.where(is_dust, 0, real.size))
+            is_excused &= error <= rtol * jnp.minimum(*sizes)
+            cost += real.cost
+        return jnp.where(is_excused, jnp.fmin(error, other), error), evals(problem, cost, 0)
 
     may_help = jnp.any(is_dust & (z != 0)) & jnp.any(error > allowed)
     return lax.cond(may_help, swept, lambda: (error, evals(problem, 0, 0)))

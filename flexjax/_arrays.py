@@ -104,11 +104,14 @@ def irregular(like: Vector, variant: Any = 0) -> Vector:
     """
     is_constant = like.size <= 4096 and isinstance(variant, int)  # costs nothing to compile
     xp: Any = np if is_constant else jnp
-    index = xp.arange(like.size, dtype=np.int32)
-    key = (index + 1259 * variant) % 9973
-    scrambled = key * key % 9973 * 6163 % 9973
-    size = 0.5 + scrambled.astype(like.dtype) / 9973
-    return xp.where(xp.where(variant == 0, index, scrambled) % 2 == 0, size, -size)
+    index, word = xp.arange(like.size, dtype=np.uint32), np.uint32
+    # Multiplying and folding the high bits into the low ones scrambles an integer well.
+    bits = index + xp.full(1, variant).astype(word) * word(0x9E3779B9) + word(1)
+    for factor in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> word(16))) * word(factor)
+    size = 0.5 + ((bits >> word(8)) & word(0xFFFF)).astype(like.dtype) / 0x10000
+    is_positive = xp.where(variant == 0, index & word(1), bits >> word(31)) == 0
+    return xp.where(is_positive, size, -size)
 
 
 def power_of_two(x: Array) -> Array:

@@ -25,17 +25,19 @@ from ._linearise import linearise, residual_jacobian, value_and_jacobian
 from ._point import Certificate
 from ._probing import Terms
 
-# Each pass replaces x by a x + b Hx. These are (a, b) for six vectors: the error, two samples
-# of rounding, z, and two probes.
+# The rows that H is applied to: the error, samples of rounding, z, and two probes. With fewer
+# samples, all of them would too often miss the one direction that matters.
+_ERROR, _ROUNDING, _Z, _PROBES = slice(0, 1), slice(1, 5), 5, slice(6, 8)
+# Each pass replaces a row x by a x + b Hx. These are (a, b) for each pass and row.
 _H, _LESS_H, _FOUR_H, _KEEP = (0, 1), (1, -1), (0, 4), (1, 0)
 _PASSES = np.array(
     [
-        [_H, _H, _H, _LESS_H, _FOUR_H, _FOUR_H],
-        [_LESS_H] * 6,
-        [_LESS_H] * 4 + [_FOUR_H] * 2,
-        [_KEEP] * 4 + [_LESS_H] * 2,
-        [_KEEP] * 4 + [_FOUR_H] * 2,
-        [_KEEP] * 4 + [_LESS_H] * 2,
+        [_H] * 5 + [_LESS_H] + [_FOUR_H] * 2,
+        [_LESS_H] * 8,
+        [_LESS_H] * 6 + [_FOUR_H] * 2,
+        [_KEEP] * 6 + [_LESS_H] * 2,
+        [_KEEP] * 6 + [_FOUR_H] * 2,
+        [_KEEP] * 6 + [_LESS_H] * 2,
     ]
 )
 
@@ -60,7 +62,7 @@ def conditioning_at(
     factors = LU.of(system(mu), problem._inlines(z.size))
 
     made_of = jnp.hypot(terms.size, jnp.where(is_free, terms.offset, 0))
-    rounding = [precision * made_of * irregular(z, variant) for variant in (1, 3)]
+    rounding = [precision * made_of * irregular(z, variant) for variant in (1, 3, 5, 7)]
     probes = [jnp.where(is_free, irregular(z, variant), 0) for variant in (2, 4)]
     passes, length = jnp.asarray(_PASSES, z.dtype), lambda x: jnp.sqrt(jnp.sum(x * x))
 
@@ -68,12 +70,17 @@ def conditioning_at(
         k, x, first, earlier = carry
         a, b = passes[k, :, :1], passes[k, :, 1:]
         new = a * x + b * factors.solve(jax.vmap(dP)(step * mu[None] * x))
-        return k + 1, new, jnp.where(k == 0, new, first), jnp.where(k == 4, length(x[4:]), earlier)
+        return (
+            k + 1,
+            new,
+            jnp.where(k == 0, new, first),
+            jnp.where(k == 4, length(x[_PROBES]), earlier),
+        )
 
     def goes_on(carry: tuple) -> Flag:
         k, _, first, _ = carry
         # Where H is nearly zero on the probes, there is nothing to take out or to find.
-        return (k == 0) | ((k < len(_PASSES)) & (length(first[4:]) > 0.05))
+        return (k == 0) | ((k < len(_PASSES)) & (length(first[_PROBES]) > 0.05))
 
     x = jnp.stack([*(x / mu for x in (jnp.where(is_free, at.error, 0), *rounding)), z, *probes])
     _, x, first, earlier = lax.while_loop(goes_on, one_pass, (jnp.int32(0), x, x, jnp.inf * step))
@@ -81,10 +88,12 @@ def conditioning_at(
     sizes = _sizes(problem, at, terms, jacobian, made_of, is_free, reference)
     worst = lambda moves: jnp.max(finite_or_zero(divide(jnp.abs(moves), sizes[None])))
     # An error along a direction in which J is zero means that no solution is near.
-    beyond_rounding = lambda x: jnp.where(worst(x[:1]) > 2 * worst(x[1:3]), worst(x[:1]), 0)
+    beyond_rounding = lambda x: jnp.where(
+        worst(x[_ERROR]) > 2 * worst(x[_ROUNDING]), worst(x[_ERROR]), 0
+    )
     distance = jnp.maximum(beyond_rounding(first), beyond_rounding(x))
-    uncertainty = jnp.where(length(x[4:]) > 0.5 * earlier, jnp.inf, worst(x[1:3]))
-    return Conditioning(distance, uncertainty, length(x[3]) < 0.1 * length(z))
+    uncertainty = jnp.where(length(x[_PROBES]) > 0.5 * earlier, jnp.inf, worst(x[:_Z]))
+    return Conditioning(distance, uncertainty, length(x[_Z]) < 0.1 * length(z))
 
 
 def _regularised(problem: FlatProblem, dP: Callable, jacobian: Matrix, step: Scalar) -> tuple:

@@ -1,7 +1,7 @@
 """The default solver, chosen from a problem's size and structure."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ class _RoundingAwareFLEX(ProxFLEX):
 
 def default_plan(problem: FlatProblem) -> Plan:
     direction, backtracks = _default_direction(problem)
-    options = dict(backtracks=backtracks, step_size=_step_size(problem))
+    options: dict[str, Any] = dict(backtracks=backtracks, step_size=_step_size(problem))
     if not is_scaled(problem):
         return Plan(ProxFLEX(Bounded(direction), **options))
     rarely = Scaling(dense=False, first_renewal=64, longest_gap=2**30)

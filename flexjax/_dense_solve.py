@@ -46,8 +46,10 @@ class LU(eqx.Module):
     def of(matrix: Matrix, inline: bool) -> "LU":
         by_library = lambda matrix: tuple(lax.linalg.lu(matrix)[::2])
         if inline:
-            return LU(*lax.platform_dependent(matrix, cpu=_by_crout, default=by_library), inline)
-        return LU(*by_library(matrix), inline)
+            factors, order = lax.platform_dependent(matrix, cpu=_by_crout, default=by_library)
+        else:
+            factors, order = by_library(matrix)
+        return LU(factors, order, inline)
 
     def solve(self, b: Array) -> Array:
         """The solution for a vector b, or for each row of a matrix b."""
@@ -103,7 +105,7 @@ def _by_crout(matrix: Matrix) -> tuple[Matrix, Int[Array, " n"]]:
         return _put(upper, row, k), lower, _put(order, i, k), unused & (rows != i)
 
     blank = jnp.zeros_like(matrix)
-    start = blank, blank, jnp.asarray(rows), jnp.ones(len(matrix), bool)
+    start = blank, blank, jnp.zeros(len(matrix), jnp.int32), jnp.ones(len(matrix), bool)
     upper, lower, order, _ = _repeat(len(matrix), eliminate, start)
     return jnp.where(rows[:, None] > rows[None], lower.T[order], upper), order
 

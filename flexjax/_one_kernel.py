@@ -34,8 +34,8 @@ _PRIMITIVES = frozenset(
     dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
     jit le log log1p log2 logistic lt max min mul ne neg not one_minus_square or pad
     platform_index pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    rem reshape rev rsqrt scan select_n sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh tile transpose unstack while
+    rem reshape rev rsqrt scan select_n shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 

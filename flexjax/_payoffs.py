@@ -62,7 +62,7 @@ def restate_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:
 
 def _margin(own: Simplex | EntropicSimplex, other: Simplex | EntropicSimplex) -> Scalar:
     """By how much an action must be worse than another, never to be played."""
-    return _UNDERFLOW * getattr(own, "temperature", 0.0) / other.total
+    return jnp.asarray(_UNDERFLOW * getattr(own, "temperature", 0.0) / other.total)
 
 
 def _undominated(costs: Matrix, columns: Actions, margin: Scalar) -> Actions:

@@ -12,6 +12,7 @@ Units are powers of two, so that they round nothing. They need no derivative, si
 does not depend on them.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from ._flat import FlatProblem
 from ._probing import Slopes, slopes_at
 
 _MOST_PASSES = 24
+_MOST_ARRAYS = 16  # that are looked at apart, since each adds to the time to compile
 _HOPS = 5  # how far around an unknown to look for its own side and the other
 _WORTH_A_RESTART = 16  # the spread of the changes from which new units replace the old
 
@@ -79,6 +81,7 @@ def _equilibrate(problem: FlatProblem, slopes: Slopes, change: Vector) -> tuple[
         rows = jnp.minimum(change * slopes.spread(change), jnp.finfo(change.dtype).max ** 0.45)
         grouped = jnp.sqrt(problem._pooled(rows**2))
         logs = jnp.log2(jnp.where(grouped > 0, grouped, 1))
+        logs = logs if slopes.is_exact else _without_noise(problem, logs, grouped > 0)
         mean, is_even = _mean_and_evenness(logs, grouped > 0)
         # Rows of unequal number on two sides never become equally long, but they do settle.
         settled = jnp.max(jnp.abs(logs - before)) < 0.2
@@ -103,6 +106,20 @@ def _mean_and_evenness(logs: Vector, counts: Array) -> tuple[Array, Flag]:
     # By chance, probes make a few of many rows look much too short, but never much too long.
     lowest = -3 if logs.size <= 256 else -6
     return mean, (average(offsets**2) < 1) & jnp.all((offsets < 3) & (offsets > lowest))
+
+
+def _without_noise(problem: FlatProblem, logs: Vector, counts: Array) -> Vector:
+    """Logarithms found by probing, with their mean for each array of z in which they are even.
+
+    The entries of one array mostly share a unit. Each pass would add to the noise between them.
+    """
+    stops = np.cumsum([math.prod(shape) for shape in problem._layout.shapes])[:-1]
+    stops = stops if len(stops) < _MOST_ARRAYS else []
+    pieces = []
+    for own, counted in zip(jnp.split(logs, stops), jnp.split(counts, stops), strict=True):
+        mean, is_even = _mean_and_evenness(own, counted)
+        pieces.append(jnp.where(is_even & counted, mean, own))
+    return jnp.concatenate(pieces)
 
 
 def _balance(
@@ -131,6 +148,7 @@ def _balance(
     own, other = (jnp.sqrt(problem._pooled(x**2)) for x in (own, (before + after) / 2))
     known = (own > 0) & (other > 0) & jnp.isfinite(own + other)
     logs = jnp.clip(jnp.log2(jnp.where(known, divide(own, other), 1)), -20, 20)
+    logs = logs if slopes.is_exact else _without_noise(problem, logs, known)
     is_lopsided = jnp.sum(logs**2) > 3**2 * jnp.sum(known, dtype=z.dtype)
     return jnp.where(is_lopsided, jnp.exp2(logs / 2), 1)
 

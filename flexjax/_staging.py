@@ -60,7 +60,7 @@ class _Program:
 
     def _describe_derivative(self, data: int) -> Hashable:
         """With respect to all float inputs or, failing that, all but the first `data`."""
-        avals = [x.aval for x in self.jaxpr.invars]
+        avals: list[Any] = [x.aval for x in self.jaxpr.invars]
         floats = [i for i, x in enumerate(avals) if jnp.issubdtype(x.dtype, jnp.floating)]
 
         def derivative(varied: list[int], reverse: bool, *inputs: Array) -> Any:

@@ -46,7 +46,8 @@ class Best(NamedTuple):
     value: Vector
     residuals: Residuals
     excess: Scalar  # the least that the test of success has found
-    step: Count  # when either last improved
+    step: Count  # when the residual last improved
+    excess_step: Count  # when the excess last did
 
 
 class Trend(NamedTuple):
@@ -74,7 +75,7 @@ class Monitor(NamedTuple):
 def begin(problem: FlatProblem, start: Vector) -> Monitor:
     """A monitor that has seen nothing yet."""
     infinite, zero = jnp.full((), jnp.inf, start.dtype), jnp.int32(0)
-    best = Best(start, Residuals(infinite, infinite), infinite, zero)
+    best = Best(start, Residuals(infinite, infinite), infinite, zero, zero)
     trend = Trend(start, infinite, jnp.zeros_like(infinite))
     length, spent = jnp.zeros_like(infinite), evals(problem, 0, 0)
     return Monitor(jnp.int32(RUNNING), infinite, zero, zero, zero, length, best, trend, spent)
@@ -88,7 +89,7 @@ def in_new_units(monitor: Monitor, steps: Count) -> Monitor:
         target=infinite,
         next_test=steps,
         wait=jnp.int32(0),
-        best=Best(monitor.best.value, residuals, infinite, steps),
+        best=Best(monitor.best.value, residuals, infinite, steps, steps),
         trend=Trend(monitor.trend.value, infinite, jnp.zeros_like(infinite)),
     )
 
@@ -105,7 +106,7 @@ def record(
     """Note a new point, and say whether a review is due. Most steps need only this."""
     residuals, best = residuals_of(problem, now), monitor.best
     ranked = lambda x: x.reported if rule.tolerance.rtol is None else x.scaled
-    better = Best(problem._times_units(now.value), residuals, best.excess, steps)
+    better = best._replace(value=problem._times_units(now.value), residuals=residuals, step=steps)
     monitor = monitor._replace(
         best=select(ranked(residuals) < ranked(best.residuals), better, best)
     )
@@ -148,8 +149,11 @@ def review(
         is_loose &= jnp.abs(now.value) > 1 / precision**2
         is_finite, can_recover = is_finite & ~jnp.any(is_loose), can_recover & ~jnp.any(is_loose)
     rounding = precision * (size + force)
-    at_floor = (moved <= 32 * rounding) | (step * best.residuals.scaled <= 4 * rounding)
-    is_stuck = at_floor & (steps - best.step >= _PATIENCE)
+    is_idle = steps - jnp.maximum(best.step, best.excess_step) >= _PATIENCE
+    # At the level of rounding the residual can creep down for ever, so only the excess counts.
+    is_creeping = is_idle if rule.tolerance.rtol is None else steps - best.excess_step >= _PATIENCE
+    is_stuck = is_idle & (moved <= 32 * rounding)
+    is_stuck |= is_creeping & (step * best.residuals.scaled <= 4 * rounding)
     is_right, ran_away = jnp.array(False), jnp.array(False)
 
     rtol = rule.tolerance.rtol
@@ -170,7 +174,7 @@ def review(
         )
         # While the worst entry still improves, the solver is not stuck and earns no lenience.
         improves = verdict.excess < 0.8 * best.excess
-        best = select(improves, best._replace(excess=verdict.excess, step=steps), best)
+        best = select(improves, best._replace(excess=verdict.excess, excess_step=steps), best)
         monitor, is_stuck = monitor._replace(best=best), is_stuck & ~improves
         is_right = verdict.is_right & (is_stuck | ~how.is_stuck | (verdict.excess <= 1))
         is_right |= (rule.tolerance.atol > 0) & (reported <= rule.tolerance.atol)

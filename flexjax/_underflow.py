@@ -36,7 +36,7 @@ def vanished_by_rounding(
 
         def look(k: Array, known: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
             flat, live, at_edge, _ = known
-            is_last = k == _HALVINGS
+            is_last = jnp.equal(k, _HALVINGS)
             beyond = live + _STEP_BACK * jnp.maximum(live - flat, least)
             t = jnp.where(is_last, beyond, (flat + live) / 2)
             F = problem._over_units(problem.F(z + t * way_back))

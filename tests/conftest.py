@@ -6,7 +6,9 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 # These spend their time compiling. The others run on optimised code, whose rounding differs.
-UNOPTIMISED = {f"test_{x}" for x in ("derivatives", "inputs", "paper", "reference", "solve")}
+UNOPTIMISED = {
+    f"test_{x}" for x in ("derivatives", "inputs", "paper", "reference", "solve", "units")
+}
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -12,12 +12,12 @@ PACKAGE = Path(fx.__file__).parent
 # From the bottom up, as in CONTRIBUTING.md.
 LAYERS = [
     "_arrays _input _layout _shield _staging _dense_solve",
-    "_problem _solution _operators _players prox",
+    "_problem _solution _operators _players prox _block",
     "_flat",
-    "measures _regret _point _linearise",
+    "measures _regret _point _linearise _probing _scaling _payoffs _piece",
     "_directions",
     "_solvers",
-    "_loop _stopping _progress",
+    "_loop _stopping _progress _accuracy _conditioning _underflow",
     "_batching _one_kernel",
     "_default _shortcut",
     "_adjoint _linear_solve _bounded_loop",

@@ -5,9 +5,10 @@ import itertools
 import matplotlib
 import numpy as np
 import pytest
+from sklearn.datasets import load_breast_cancer, load_wine
 
 import flexjax as fx
-from benchmarks import datasets, numpy_flex, paper, sweep
+from benchmarks import datasets, numpy_flex, paper, real_data, sweep
 
 from .helpers import both_dtypes, close
 
@@ -79,18 +80,28 @@ def test_the_authors_step_counts(title):
             assert expected / 2 <= steps <= 2 * expected
 
 
-def check_sweep(name, dtype, count):
-    counts = sweep.trial(name, dtype, count, seed=1)
-    assert counts["FALSE SUCCESS"] == 0 and counts["SUCCESS"] >= 0.97 * count
+def check_sweep(name, n, dtype, count):
+    counts, _ = sweep.trial(name, n, dtype, count, seed=1, with_gradient=name in sweep.FAMILIES)
+    assert counts["FALSE SUCCESS"] == counts["WRONG GRADIENT"] == 0
+    assert counts["SUCCESS"] >= 0.97 * count
 
 
 @both_dtypes
 def test_a_short_sweep(dtype):
-    check_sweep("L1", dtype, 500)
+    check_sweep("L1", sweep.SIDE**2, dtype, 500)
 
 
 @pytest.mark.slow
 @both_dtypes
-@pytest.mark.parametrize("name", sweep.PROXES)
+@pytest.mark.parametrize("name", [*sweep.FAMILIES, *sweep.PROXES])
 def test_the_whole_sweep(name, dtype):
-    check_sweep(name, dtype, 100)
+    check_sweep(name, 20 if name in sweep.FAMILIES else sweep.SIDE**2, dtype, 100)
+
+
+@pytest.mark.parametrize("model", real_data.MODELS)
+@pytest.mark.parametrize(
+    "load", [load_breast_cancer, pytest.param(load_wine, marks=pytest.mark.slow)]
+)
+def test_regression_on_unscaled_data_agrees_with_scikit_learn(model, load):
+    solution, error = real_data.compare(model, *load(return_X_y=True))
+    assert solution.success and solution.value.dtype == np.float32 and error <= 1e-2
