@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 import flexjax as fx
 from flexjax._default import default_plan
-from flexjax._flat import flatten
+from flexjax._flat.flatten import flatten
 
 from . import datasets
 

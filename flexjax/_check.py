@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._arrays import Scalar, eps, full_precision
-from ._flat import FlatProblem, flatten
-from ._input import is_concrete, require_count
+from ._flat.flatten import flatten
+from ._flat.problem import FlatProblem
 from ._problem import Problem
+from ._schedule.platform import full_precision
+from ._util.arrays import Scalar, eps
+from ._util.inputs import is_concrete, require_count
 
 Points = Float[Array, "samples n"]
 Pair = tuple[PyTree, PyTree]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ._arrays import Scalar, divide, sqrt
 from ._directions.anderson import Anderson
 from ._directions.base import AbstractDirection
 from ._directions.bounded import Bounded
@@ -14,13 +13,15 @@ from ._directions.halpern import Halpern
 from ._directions.handover import Handover
 from ._directions.newton import Newton
 from ._directions.pivoting import Pivoting
-from ._flat import FlatProblem
-from ._linearise import has_forward_derivative
-from ._loop import Scaling
-from ._operators import Bilinear, dense
+from ._flat.jacobians import has_forward_derivative
+from ._flat.problem import FlatProblem
+from ._loop.driver import Scaling
+from ._operators.bilinear import Bilinear
 from ._solvers.base import AbstractSolver
 from ._solvers.flex import ProxFLEX
 from ._solvers.line_search import Rule
+from ._util.arrays import Scalar, divide, sqrt
+from ._util.matrices import dense
 from .prox._simplex import EntropicSimplex, Simplex
 
 _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap steps

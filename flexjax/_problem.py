@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import ArrayLike, PyTree
 
-from ._input import require_callable, require_positive
+from ._util.inputs import require_callable, require_positive
 
 
 class Problem(eqx.Module):

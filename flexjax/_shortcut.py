@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from . import _stopping as stopping
-from ._arrays import Vector
-from ._batching import scheduled
 from ._default import is_small_game
 from ._directions.pivoting import equilibrium
-from ._flat import FlatProblem
-from ._input import is_concrete
-from ._loop import Outcome, Settings
-from ._point import evals
+from ._flat.point import evals
+from ._flat.problem import FlatProblem
+from ._loop import stopping
+from ._loop.driver import Outcome, Settings
+from ._schedule.batching import scheduled
 from ._solution import Status
 from ._solvers.forward import forward_backward
+from ._util.arrays import Vector
+from ._util.inputs import is_concrete
 
 # The step takes less time than the call around it, so optimising it is not worth the wait.
 QUICK_COMPILE: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_level": 0}}

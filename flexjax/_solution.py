@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._input import is_concrete
+from ._util.inputs import is_concrete
 
 
 class Status(enum.IntEnum):

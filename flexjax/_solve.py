@@ -6,19 +6,22 @@ import warnings
 import equinox as eqx
 from jaxtyping import ArrayLike, PyTree
 
-from ._accuracy import Tolerance, default_rtol
-from ._adjoint import AbstractAdjoint, Implicit, Unrolled
-from ._arrays import full_precision
+from ._adjoint.base import AbstractAdjoint
+from ._adjoint.implicit import Implicit
+from ._adjoint.unrolled import Unrolled
 from ._default import Plan, default_plan, is_scaled
-from ._flat import FlatProblem, flatten
-from ._input import cast, cast_floats, is_concrete, require_count, require_nonnegative
-from ._loop import Settings
-from ._payoffs import restate_game
+from ._flat.flatten import flatten
+from ._flat.payoffs import restate_game
+from ._flat.problem import FlatProblem
+from ._loop.accuracy import Tolerance, default_rtol
+from ._loop.driver import Settings
+from ._loop.stopping import Rule
 from ._problem import Problem
+from ._schedule.platform import full_precision
 from ._shortcut import QUICK_COMPILE, has_shortcut, pivot_once
 from ._solution import ConvergenceWarning, History, Solution, Status
 from ._solvers.base import AbstractSolver
-from ._stopping import Rule
+from ._util.inputs import cast, cast_floats, is_concrete, require_count, require_nonnegative
 
 _IMPLICIT = Implicit()
 

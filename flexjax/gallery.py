@@ -10,10 +10,13 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import ArrayLike
 
-from ._input import is_sparse, real_array, require_count, require_nonnegative
-from ._operators import Affine, Bilinear, Logistic, QuadraticSaddle
+from ._operators.affine import Affine
+from ._operators.bilinear import Bilinear, QuadraticSaddle
+from ._operators.logistic import Logistic
 from ._problem import Problem
-from .prox import L1, Box, Simplex
+from ._util.inputs import is_sparse, real_array, require_count, require_nonnegative
+from .prox._separable import L1, Box
+from .prox._simplex import Simplex
 
 __all__ = ["bilinear_game", "cournot", "quadratic_minimax", "sparse_logistic"]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from ._layout import split_by_prefix
+from ._util.layout import split_by_prefix
 
 __all__ = ["extragradient"]
 

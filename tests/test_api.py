@@ -11,16 +11,16 @@ import flexjax as fx
 PACKAGE = Path(fx.__file__).parent
 # From the bottom up, as in CONTRIBUTING.md.
 LAYERS = [
-    "_arrays _input _layout _shield _staging _dense_solve",
-    "_problem _solution _operators _players prox _block",
+    "_util",
+    "_schedule",
+    "_linalg",
+    "_problem _solution _operators _players prox",
     "_flat",
-    "measures _regret _point _linearise _probing _scaling _payoffs _piece",
     "_directions",
     "_solvers",
-    "_loop _stopping _progress _accuracy _conditioning _underflow",
-    "_batching _one_kernel",
+    "measures _loop",
     "_default _shortcut",
-    "_adjoint _linear_solve _bounded_loop",
+    "_adjoint",
     "_solve",
     "problems",
     "gallery optim plot _check",

@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 import flexjax as fx
-from flexjax import _one_kernel
-from flexjax._dense_solve import solve_general, solve_positive
+from flexjax._linalg.dense import solve_general, solve_positive
+from flexjax._schedule import one_kernel as _one_kernel
 
 from .helpers import both_dtypes, close, monotone_matrix
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from flexjax._arrays import sums
+from flexjax._schedule.sums import sums
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

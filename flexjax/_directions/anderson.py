@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._arrays import Scalar, Vector, divide, eps, norm
-from .._dense_solve import solve_general, solve_positive
-from .._flat import FlatProblem
-from .._input import require_count
-from .._point import Point
+from .._flat.point import Point
+from .._flat.problem import FlatProblem
+from .._linalg.dense import solve_general, solve_positive
+from .._util.arrays import Scalar, Vector, divide, eps, norm
+from .._util.inputs import require_count
 from .base import AbstractDirection
 
 

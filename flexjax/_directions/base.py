@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arrays import Scalar, Vector
-from .._flat import FlatProblem
-from .._point import Point
+from .._flat.point import Point
+from .._flat.problem import FlatProblem
+from .._util.arrays import Scalar, Vector
 
 _DENSE_LIMIT = 2**14  # 2 GB for one float64 matrix
 

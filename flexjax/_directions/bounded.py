@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector, divide, norm
-from .._flat import FlatProblem
-from .._input import require_positive
-from .._point import Point
+from .._flat.point import Point
+from .._flat.problem import FlatProblem
+from .._util.arrays import Scalar, Vector, divide, norm
+from .._util.inputs import require_positive
 from .base import AbstractDirection, require_direction
 
 

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from .._arrays import Matrix, Scalar, Vector, divide, square_norm
-from .._flat import FlatProblem
-from .._point import Point
+from .._flat.point import Point
+from .._flat.problem import FlatProblem
+from .._util.arrays import Matrix, Scalar, Vector, divide, square_norm
 from .base import AbstractDirection, require_dense_fits
 
 _DAMPING_THRESHOLD = 0.2

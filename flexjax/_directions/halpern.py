@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Scalar, Vector, all_finite, norm, select
-from .._flat import FlatProblem
-from .._input import require_count
-from .._point import Point
+from .._flat.point import Point
+from .._flat.problem import FlatProblem
+from .._util.arrays import Scalar, Vector, all_finite, norm, select
+from .._util.inputs import require_count
 from .base import AbstractDirection
 
 # Restart when the residual has fallen this far; or this far, and is rising; or when the

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .._arrays import Flag, Scalar, Vector, select
-from .._flat import FlatProblem
-from .._input import require_count
-from .._point import Point
+from .._flat.point import Point
+from .._flat.problem import FlatProblem
+from .._util.arrays import Flag, Scalar, Vector, select
+from .._util.inputs import require_count
 from .base import AbstractDirection, require_direction
 
 _PROGRESS = 0.1  # the factor by which V must fall in each window

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._arrays import Matrix, Scalar, Vector, divide, norm
-from .._flat import FlatProblem
-from .._layout import Layout
-from .._point import Point
+from .._flat.point import Point
+from .._flat.problem import FlatProblem
+from .._util.arrays import Matrix, Scalar, Vector, divide, norm
+from .._util.layout import Layout
 from .base import AbstractDirection, require_dense_fits
 
 

@@ -14,11 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._arrays import Scalar, Vector, all_finite, divide, eps, norm, norms, sqrt
-from .._dense_solve import solve_general
-from .._flat import FlatProblem
-from .._linearise import has_forward_derivative, linearise, residual_jacobian, value_and_jacobian
-from .._point import Point
+from .._flat.jacobians import (
+    has_forward_derivative,
+    linearise,
+    residual_jacobian,
+    value_and_jacobian,
+)
+from .._flat.point import Point
+from .._flat.problem import FlatProblem
+from .._linalg.dense import solve_general
+from .._schedule.sums import norms
+from .._util.arrays import Scalar, Vector, all_finite, divide, eps, norm, sqrt
 from .base import AbstractDirection, require_dense_fits
 
 _ACCURACY = 0.9  # of a subproblem's solution, relative to the pull of the anchor

@@ -7,11 +7,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._arrays import Flag, Matrix, Vector, divide, eps, irregular
-from .._flat import FlatProblem
-from .._operators import Bilinear, dense
-from .._payoffs import value_bounds
-from .._point import Point
+from .._flat.payoffs import value_bounds
+from .._flat.point import Point
+from .._flat.problem import FlatProblem
+from .._operators.bilinear import Bilinear
+from .._util.arrays import Flag, Matrix, Vector, divide, eps, irregular
+from .._util.matrices import dense
 from ..prox._simplex import Simplex
 from .base import AbstractDirection, no_proposal, require_dense_fits
 

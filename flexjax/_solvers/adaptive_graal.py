@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Scalar, Vector, divide, square_norm
-from .._flat import FlatProblem
-from .._point import Evals, evals
+from .._flat.point import Evals, evals
+from .._flat.problem import FlatProblem
+from .._util.arrays import Scalar, Vector, divide, square_norm
 from .forward import AbstractForwardMethod, Advance, ForwardState, forward_backward
 from .step_size import StepSize
 

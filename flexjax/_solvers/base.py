@@ -7,12 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from .._arrays import Flag, Scalar, Vector, full_precision
-from .._flat import FlatProblem, flatten, flatten_as
-from .._input import cast_floats, require, require_positive
-from .._layout import Layout
-from .._point import Certificate, Evals, evals
+from .._flat.flatten import flatten, flatten_as
+from .._flat.point import Certificate, Evals, evals
+from .._flat.problem import FlatProblem
 from .._problem import Problem
+from .._schedule.platform import full_precision
+from .._util.arrays import Flag, Scalar, Vector
+from .._util.inputs import cast_floats, require, require_positive
+from .._util.layout import Layout
 from .step_size import StepSize, initial_step_size
 
 

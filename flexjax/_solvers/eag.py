@@ -4,9 +4,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from .._arrays import Scalar, Vector
-from .._flat import FlatProblem
-from .._point import Certificate, evals, slope_ratio
+from .._flat.point import Certificate, evals, slope_ratio
+from .._flat.problem import FlatProblem
+from .._util.arrays import Scalar, Vector
 from .forward import AbstractForwardMethod, Advance, ForwardState
 
 

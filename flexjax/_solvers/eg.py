@@ -1,7 +1,7 @@
 """The extragradient method (Korpelevich 1976)."""
 
-from .._flat import FlatProblem
-from .._point import extragradient
+from .._flat.point import extragradient
+from .._flat.problem import FlatProblem
 from .point_method import AbstractPointMethod, Move, PointState, ratio_at
 
 

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from .._arrays import Scalar, divide, norm, square_norm
-from .._flat import FlatProblem
-from .._point import Point, extragradient
+from .._flat.point import Point, extragradient
+from .._flat.problem import FlatProblem
+from .._util.arrays import Scalar, divide, norm, square_norm
 from .point_method import AbstractPointMethod, Move, PointState, ratio_at
 
 # The safeguards, with the values that the method's authors use.

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector
 from .._directions.base import AbstractDirection, require_direction
-from .._flat import FlatProblem
-from .._input import require, require_count, require_nonnegative
-from .._point import Evals, Point, evals, free_point
-from .._shield import shielded
+from .._flat.point import Evals, Point, evals, free_point
+from .._flat.problem import FlatProblem
+from .._flat.shield import shielded
+from .._util.arrays import Scalar, Vector
+from .._util.inputs import require, require_count, require_nonnegative
 from .line_search import Rule, line_search
 from .point_method import AbstractPointMethod, Move, PointState
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from .._arrays import Flag, Scalar, Vector, all_finite, select
-from .._flat import FlatProblem
-from .._point import Certificate, Evals, certify, evals
+from .._flat.point import Certificate, Evals, certify, evals
+from .._flat.problem import FlatProblem
+from .._util.arrays import Flag, Scalar, Vector, all_finite, select
 from .base import AbstractSolver, AbstractState
 
 

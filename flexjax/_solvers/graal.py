@@ -2,9 +2,9 @@
 
 from typing import ClassVar
 
-from .._arrays import Vector
-from .._flat import FlatProblem
-from .._point import slope_ratio
+from .._flat.point import slope_ratio
+from .._flat.problem import FlatProblem
+from .._util.arrays import Vector
 from .forward import AbstractForwardMethod, Advance, ForwardState, forward_backward
 
 _PHI = 2

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._arrays import Flag, Scalar, Vector, all_finite, eps, square_norm
-from .._flat import FlatProblem
-from .._point import Evals, Point, evals, extragradient
+from .._flat.point import Evals, Point, evals, extragradient
+from .._flat.problem import FlatProblem
+from .._util.arrays import Flag, Scalar, Vector, all_finite, eps, square_norm
 from .point_method import nowhere, ratio_at
 from .step_size import StepSize
 

@@ -9,9 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from .._arrays import Flag, Scalar, Vector, all_finite, select
-from .._flat import FlatProblem
-from .._point import (
+from .._flat.point import (
     Certificate,
     Evals,
     Point,
@@ -20,6 +18,8 @@ from .._point import (
     evaluate,
     lyapunov_in_users_units,
 )
+from .._flat.problem import FlatProblem
+from .._util.arrays import Flag, Scalar, Vector, all_finite, select
 from .base import AbstractSolver, AbstractState
 
 

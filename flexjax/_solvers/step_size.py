@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._arrays import Flag, Scalar, Vector, divide, eps, finite_or_zero, irregular, norm
-from .._flat import FlatProblem
-from .._point import Evals, beyond_rounding, evals
+from .._flat.point import Evals, beyond_rounding, evals
+from .._flat.problem import FlatProblem
+from .._util.arrays import Flag, Scalar, Vector, divide, eps, finite_or_zero, irregular, norm
 
 # An adaptive γ keeps γ × slope under `SAFE_RATIO`, and aims at `_TARGET_RATIO`.
 SAFE_RATIO = 0.95

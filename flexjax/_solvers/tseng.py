@@ -1,8 +1,8 @@
 """The forward-backward-forward method (Tseng 2000)."""
 
-from .._arrays import Vector
-from .._flat import FlatProblem
-from .._point import evals, slope_ratio
+from .._flat.point import evals, slope_ratio
+from .._flat.problem import FlatProblem
+from .._util.arrays import Vector
 from .forward import AbstractForwardMethod, Advance, ForwardState, forward_backward
 
 

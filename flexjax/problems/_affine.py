@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from .._input import cast_floats, float_dtype, real_array
-from .._operators import Affine
+from .._operators.affine import Affine
 from .._problem import Problem
+from .._util.inputs import cast_floats, float_dtype, real_array
 
 
 def affine(M: Any, q: Any, prox: PyTree = None) -> Problem:

@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, PyTree
 
-from .._input import require_callable
-from .._players import gradient
+from .._operators.players import gradient
 from .._problem import Problem
+from .._util.inputs import require_callable
 
 
 class _Gradient(eqx.Module):

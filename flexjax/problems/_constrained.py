@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._flat import flatten
-from .._input import as_arrays, require_callable
+from .._flat.flatten import flatten
 from .._problem import Problem
+from .._util.inputs import as_arrays, require_callable
 from ..prox._separable import Multipliers
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._input import is_concrete, real_array, require_nonnegative
-from .._operators import Bilinear
+from .._operators.bilinear import Bilinear
 from .._problem import Problem
+from .._util.inputs import is_concrete, real_array, require_nonnegative
 from ..prox._simplex import EntropicSimplex, Simplex
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxtyping import Array, PyTree
 
-from .._input import require_callable
-from .._players import SaddleField
+from .._operators.players import SaddleField
 from .._problem import Problem
+from .._util.inputs import require_callable
 
 
 def minimax(

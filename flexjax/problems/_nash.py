@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxtyping import Array, PyTree
 
-from .._input import require_callable
-from .._players import PlayerGradients
+from .._operators.players import PlayerGradients
 from .._problem import Problem
+from .._util.inputs import require_callable
 
 
 def nash(

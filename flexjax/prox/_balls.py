@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector, divide, norm
-from .._input import require_nonnegative
+from .._util.arrays import Scalar, Vector, divide, norm
+from .._util.inputs import require_nonnegative
 from ._base import AbstractProx, along, nan_unless, parameter
 from ._separable import clip
 from ._simplex import project_simplex

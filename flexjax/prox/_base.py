@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._input import as_arrays, default_dtype, float_dtype, real_array
-from .._layout import Layout, is_unknown
+from .._util.inputs import as_arrays, default_dtype, float_dtype, real_array
+from .._util.layout import Layout, is_unknown
 
 
 class AbstractProx(eqx.Module):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector
-from .._input import require
+from .._util.arrays import Scalar, Vector
+from .._util.inputs import require
 from ._base import AbstractProx, along, nan_unless, parameter
 from ._linear import matching
 from ._separable import clip, is_box, require_box

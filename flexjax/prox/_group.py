@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector, divide, norm
-from .._input import require_nonnegative
+from .._util.arrays import Scalar, Vector, divide, norm
+from .._util.inputs import require_nonnegative
 from ._base import AbstractProx, along, nan_unless, parameter, total
 
 

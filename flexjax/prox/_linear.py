@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Matrix, Scalar, Vector, eps, full_precision, norm
-from .._input import real_array, require
-from .._operators import dense
+from .._schedule.platform import full_precision
+from .._util.arrays import Matrix, Scalar, Vector, eps, norm
+from .._util.inputs import real_array, require
+from .._util.matrices import dense
 from ._base import AbstractProx, along, nan_unless, parameter
 
 

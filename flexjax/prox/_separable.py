@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._input import require, require_nonnegative
+from .._util.inputs import require, require_nonnegative
 from ._base import AbstractProx, entrywise, nan_unless, parameter, total
 
 

@@ -10,8 +10,10 @@ from jax import lax
 from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Scalar, Vector, divide, eps, full_precision, sums
-from .._input import require_nonnegative, require_positive
+from .._schedule.platform import full_precision
+from .._schedule.sums import sums
+from .._util.arrays import Scalar, Vector, divide, eps
+from .._util.inputs import require_nonnegative, require_positive
 from ._base import AbstractProx, along, entrywise, floats, nan_unless, parameter, total
 
 # Up to this size, comparing all pairs beats a loop.

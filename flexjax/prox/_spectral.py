@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._arrays import Matrix, Scalar, all_finite, divide, full_precision
-from .._input import require_nonnegative
+from .._schedule.platform import full_precision
+from .._util.arrays import Matrix, Scalar, all_finite, divide
+from .._util.inputs import require_nonnegative
 from ._base import AbstractProx, entrywise, fitted, nan_unless, parameter, total
 
 

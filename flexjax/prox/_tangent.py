@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arrays import Scalar, Vector, divide, eps, norm
+from .._util.arrays import Scalar, Vector, divide, eps, norm
 from ._balls import Ball
 from ._base import AbstractProx, along_pairs
 from ._box_sum import BoxSum, project_box_sum

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from .._input import require_callable
+from .._util.inputs import require_callable
 from ._base import AbstractProx, entrywise, floats
 
 

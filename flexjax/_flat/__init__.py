@@ -1,0 +1,1 @@
+"""The problem on flat vectors, and what can be measured at one of its points."""

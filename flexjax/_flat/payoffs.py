@@ -1,0 +1,72 @@
+"""Restate a matrix game so that no huge number rounds the real payoffs away.
+
+People add a constant to all payoffs, and mask actions with payoffs of 1e9 or infinity. Neither
+changes the equilibrium, so both are taken out before the game is solved.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental import sparse
+from jaxtyping import Array, Bool
+
+from .._operators.bilinear import Bilinear
+from .._util.arrays import Matrix, Scalar
+from ..prox._simplex import EntropicSimplex, Simplex
+from .problem import FlatProblem
+
+Actions = Bool[Array, " actions"]
+
+# An action that loses this many temperatures has a probability that underflows even in float64.
+_UNDERFLOW = 1000
+
+
+def value_bounds(costs: Matrix) -> tuple[Scalar, Scalar]:
+    """What each player can secure with one action. The game's value lies between the two."""
+    return jnp.max(jnp.min(costs, axis=0)), jnp.min(jnp.max(costs, axis=1))
+
+
+def restate_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:
+    """An equivalent game, or the same problem if it is not a dense game without a stated L."""
+    game, simplices = problem._operator, problem._simplices(Simplex, EntropicSimplex)
+    if simplices is None or problem._lipschitz is not None:
+        return problem
+    assert isinstance(game, Bilinear)
+    if isinstance(game.A, sparse.BCOO):
+        return problem
+    x, y = simplices
+    costs = game.A + jnp.reshape(game.a / y.total, (-1, 1)) + jnp.reshape(game.b / x.total, (1, -1))
+    fixed = lax.stop_gradient(costs)
+    rows, columns = (jnp.ones(size, bool) for size in costs.shape)
+    x_margin, y_margin = lax.stop_gradient((_margin(x, y), _margin(y, x)))
+    if drop_dominated:
+        # Where a masked row meets a masked column, the payoff can favour either player. So one
+        # of the two may look dominated only once the other is gone.
+        rows = _undominated(fixed, columns, x_margin)
+        columns = _undominated(-fixed.T, rows, y_margin)
+        rows = _undominated(fixed, columns, x_margin)
+
+    in_play = rows[:, None] & columns[None]
+    without_rows = jnp.where(rows[:, None], fixed, jnp.inf)
+    lower, upper = value_bounds(jnp.where(columns[None], without_rows, -jnp.inf))
+    # This centre is no larger than the game's value, so subtracting it loses no digit of that.
+    A = jnp.where(in_play, costs - jnp.clip(0, lower, upper), 0)
+    # A dropped action gets a flat cost that no action in play can reach.
+    largest = lax.stop_gradient(jnp.max(jnp.abs(A)))
+    penalty = 2 * jnp.where(largest > 0, largest, 1)
+    a = jnp.where(rows, 0, y.total * (penalty + x_margin))
+    b = jnp.where(columns, 0, -x.total * (penalty + y_margin))
+    return dataclasses.replace(problem, _operator=Bilinear(A, a, b))
+
+
+def _margin(own: Simplex | EntropicSimplex, other: Simplex | EntropicSimplex) -> Scalar:
+    """By how much an action must be worse than another, never to be played."""
+    return jnp.asarray(_UNDERFLOW * getattr(own, "temperature", 0.0) / other.total)
+
+
+def _undominated(costs: Matrix, columns: Actions, margin: Scalar) -> Actions:
+    """False for a row that costs more than the safest row, whichever of `columns` is played."""
+    worst = jnp.max(jnp.where(columns[None], costs, -jnp.inf), axis=1)
+    safest = costs[lax.argmin(worst, 0, jnp.int32)]
+    return jnp.any(columns[None] & ~(costs > safest[None] + margin), axis=1)

@@ -1,0 +1,163 @@
+"""The evaluated point, and what is read off it."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from .._schedule.sums import SHORT, norms, sums
+from .._util.arrays import Scalar, Vector, divide, eps, norm, sqrt, square_norm
+from .problem import FlatProblem
+from .shield import shielded
+
+Evals = Int[Array, "2"]
+
+
+def evals(problem: FlatProblem, f: int | Array, prox: int | Array) -> Evals:
+    """A count of evaluations of F and of the prox. With g = 0 there is no prox."""
+    return jnp.array([f, 0 if problem._is_free else prox], jnp.int32)
+
+
+class Certificate(NamedTuple):
+    """A feasible point, F there, and the error F + ξ for a true subgradient ξ of g there."""
+
+    value: Vector
+    F: Vector
+    error: Vector
+
+    @property
+    def residual(self) -> Scalar:
+        return residual_norm(self.error)
+
+
+def residual_norm(error: Vector) -> Scalar:
+    if error.dtype == jnp.float64 and error.size <= SHORT:
+        return norm(error)
+    # In float32 squares underflow below 1e-19, and a zero would read as success.
+    # On a long vector these two sums are also quicker than `norm`.
+    squares, sizes = sums(error**2, jnp.abs(error))
+    return jnp.maximum(sqrt(squares), sizes / error.size**0.5)
+
+
+def certify(problem: FlatProblem, v: Vector, value: Vector, F: Vector, step: Scalar) -> Certificate:
+    """The certificate of `value = prox(v, step)`.
+
+    ξ comes from the v that the prox really saw. The equal form with z − z̄ reads zero when
+    a tiny step rounds away.
+    """
+    return Certificate(value, F, problem._error(value, F, (v - value) / step, step))
+
+
+class Extragradient(eqx.Module):
+    """The extragradient step from a point."""
+
+    F_bar: Vector
+    w: Vector
+    gap: Scalar  # γ²D / (1 − γ²L²)
+    rise: Scalar  # ‖γF(z) − γF(z̄)‖²
+    run: Scalar  # ‖z − z̄‖²
+
+    @property
+    def ratio(self) -> Scalar:
+        """γ times the slope of F between z and z̄. It is below 1 if γ is safe."""
+        return jnp.sqrt(divide(self.rise, self.run))
+
+
+class Point(eqx.Module):
+    """An iterate with what is known about it, all as flat vectors.
+
+    Attributes:
+        z: The iterate.
+        F: F(z).
+        z_bar: The forward-backward point, prox(z − γF(z)).
+        r: The residual z − z_bar, which is zero exactly at solutions.
+        step_size: γ.
+    """
+
+    z: Vector
+    F: Vector
+    z_bar: Vector
+    r: Vector
+    step_size: Scalar
+    _merit: Scalar  # γ²V: in the units of z, so it neither overflows nor vanishes with F's
+    _extragradient: Extragradient | None
+
+    @property
+    def _lyapunov(self) -> Scalar:
+        return self._merit / self.step_size / self.step_size
+
+
+def _times_step(problem: FlatProblem, F: Vector, step: Scalar) -> Vector:
+    return shielded(jnp.multiply, step, F) if problem._unrolled else step * F
+
+
+def free_point(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
+    """A point for g = 0, where V = ‖F‖² needs no further evaluation."""
+    r = _times_step(problem, F, step)
+    return Point(z, F, z - r, r, step, square_norm(lax.stop_gradient(r)), None)
+
+
+def beyond_rounding(change: Vector, F: Vector) -> Vector:
+    """A change in F, less what F's rounding can explain. A huge entry rounds by a lot."""
+    return jnp.where(jnp.abs(change) <= 2 * eps(F) * jnp.abs(F), 0, change)
+
+
+def _blurred(z: Vector, move: Vector) -> Vector:
+    """|move| plus its rounding error, so that noise in F is not taken for a slope."""
+    return jnp.abs(move) + 4 * eps(z) * jnp.abs(z)
+
+
+def slope_ratio(z: Vector, F: Vector, move: Vector, change: Vector, step: Scalar) -> Scalar:
+    """γ‖change‖/‖move‖, where F changed by `change` over `move`."""
+    return divide(*norms(step * beyond_rounding(change, F), _blurred(z, move)))
+
+
+def _merit_terms(z: Vector, z_bar: Vector, w: Vector, change: Vector) -> Vector:
+    """What each entry adds to γ²V, where `change` is γF(z) − γF(z̄)."""
+    return (w - z_bar) ** 2 + (z - w) * (2 * change + (z - w))
+
+
+def lyapunov_in_users_units(problem: FlatProblem, point: Point) -> Scalar:
+    """V with each entry's term in the units of the user's F. With g = 0 it is ‖F‖²."""
+    if problem._units is None:
+        return point._lyapunov
+    known, step = extragradient(problem, point)[0], point.step_size
+    terms = _merit_terms(point.z, point.z_bar, known.w, step * (point.F - known.F_bar))
+    terms = point.r**2 if problem._is_free else terms
+    return jnp.abs(jnp.sum(terms / (step * problem._units) ** 2))
+
+
+def evaluate(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
+    """Complete (z, F(z)) to z̄, w and V, for one F and two proxes."""
+    push = _times_step(problem, F, step)
+    z_bar = problem.prox(z - push, step)
+    F_bar = problem.F(z_bar)
+    w = problem.prox(z - _times_step(problem, F_bar, step), step)
+
+    change = step * (F - F_bar)
+    if problem._is_free:
+        r, gap, merit = push, change**2, push**2
+    else:
+        r, gap, merit = z - z_bar, (w - z_bar) ** 2, _merit_terms(z, z_bar, w, change)
+    terms = merit, gap, beyond_rounding(change, push) ** 2, _blurred(z, r) ** 2
+    merit, gap, rise, run = sums(*(lax.stop_gradient(terms) if problem._unrolled else terms))
+    return Point(z, F, z_bar, r, step, merit, Extragradient(F_bar, w, gap, rise, run))
+
+
+def extragradient(problem: FlatProblem, point: Point) -> tuple[Extragradient, Evals]:
+    """The extragradient step from a point, and what it cost if it was not yet known."""
+    if point._extragradient is not None:
+        return point._extragradient, evals(problem, 0, 0)
+    completed = evaluate(problem, point.z, point.F, point.step_size)
+    assert completed._extragradient is not None
+    return completed._extragradient, evals(problem, 1, 2)
+
+
+def certificate_of(problem: FlatProblem, point: Point) -> Certificate:
+    """The certificate of z̄ where F(z̄) is known, else that of z, for g = 0."""
+    if point._extragradient is None:
+        return Certificate(point.z, point.F, point.F)
+    v = point.z - point.step_size * point.F
+    return certify(problem, v, point.z_bar, point._extragradient.F_bar, point.step_size)

@@ -1,0 +1,113 @@
+"""How large the terms are that make up each entry of F.
+
+Row i of F is made of the terms Jᵢⱼzⱼ, where J is the Jacobian, and an offset. Their size is what
+an error in that row should be compared with, and what the units of the problem are chosen from.
+An operator with a matrix reads it off that. For any other, moving z with mixed signs changes
+each row by about the root of the sum of its squared terms.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._operators.base import AbstractOperator
+from .._schedule.sums import norms
+from .._util.arrays import Vector, divide, eps, finite_or_zero, irregular
+from .jacobians import has_forward_derivative, value_and_jacobian
+from .point import beyond_rounding
+from .problem import FlatProblem
+
+_PROBES_FOR_UNITS = 6
+_PROBES_FOR_TERMS = 3
+
+
+class Slopes(NamedTuple):
+    """F at a point, and how far its entries move when z does."""
+
+    F: Vector
+    spread: Callable[[Vector], Vector]  # from sizes s to √Σⱼ(Jᵢⱼsⱼ)², for each row i
+    is_exact: bool
+    cost: int  # evaluations of F for each call of `spread`
+
+
+def _stated_spread(problem: FlatProblem, sizes: Vector) -> Vector | None:
+    if not isinstance(problem._operator, AbstractOperator):
+        return None
+    spread = problem._operator.spread(problem._times_units(sizes))
+    return None if spread is None else problem._times_units(spread)
+
+
+def slopes_at(problem: FlatProblem, z: Vector, dense: bool) -> Slopes:
+    """The slopes of F at z, for one evaluation of F. With `dense` it may form the Jacobian."""
+    if _stated_spread(problem, z) is not None:
+        return Slopes(problem.F(z), lambda sizes: _stated_spread(problem, sizes), True, 0)  # pyright: ignore
+    has_derivative = has_forward_derivative(problem)
+    if dense and has_derivative:
+        F, jacobian = value_and_jacobian(problem, z)
+        jacobian = finite_or_zero(jacobian)
+        return Slopes(F, lambda s: jnp.sqrt(jnp.sum((jacobian * s[None]) ** 2, axis=1)), True, 0)
+
+    def by_difference(move: Vector) -> Vector:
+        size, force, length = norms(z, F, move)
+        reach = eps(z) ** 0.25 * jnp.where(size > 0, size, jnp.where(force > 0, force, 1))
+        scale = divide(reach, length, 1.0)
+        return beyond_rounding(problem.F(z + scale * move) - F, F) / scale
+
+    F, push = jax.linearize(problem.F, z) if has_derivative else (problem.F(z), by_difference)
+
+    def spread(sizes: Vector) -> Vector:
+        add = lambda k, total: total + finite_or_zero(push(sizes * irregular(z, k))) ** 2
+        squares = lax.fori_loop(*_count(_PROBES_FOR_UNITS), add, jnp.zeros_like(z))
+        return jnp.sqrt(squares / _PROBES_FOR_UNITS)
+
+    return Slopes(F, spread, False, 0 if has_derivative else _PROBES_FOR_UNITS)
+
+
+class Terms(NamedTuple):
+    """The terms Jᵢⱼzⱼ of each row of F at a point."""
+
+    size: Vector  # about the root of the sum of their squares
+    total: Vector  # their sum
+    offset: Vector  # the rest of F
+    is_stated: bool  # whether F is affine, and they were read off its matrix
+    cost: int  # evaluations of F
+
+    @property
+    def has_offset(self) -> Array:
+        """Which rows have data of their own, and so a size even where all their unknowns vanish."""
+        return jnp.abs(self.offset) > 0.1 * self.size
+
+
+def terms_at(problem: FlatProblem, z: Vector, F: Vector) -> Terms:
+    """Measured with differences, so that a steep wall on one side of z does not count."""
+    if (size := _stated_spread(problem, z)) is not None:
+        offset = problem.F(jnp.zeros_like(z))
+        return Terms(size, finite_or_zero(F - offset), offset, True, 1)
+    reach = eps(z) ** 0.4
+    sides = 1 if isinstance(problem._operator, AbstractOperator) else 2
+
+    def probe(k: Array, found: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        # The last probe moves every entry the same way, which sums the terms.
+        move = reach * z * jnp.where(k == _PROBES_FOR_TERMS, 1, irregular(z, k))
+
+        def gentler(side: Array, least: Vector) -> Vector:
+            sign = jnp.where(side == 0, 1, -1).astype(z.dtype)
+            change = sign * beyond_rounding(problem.F(z + sign * move) - F, F)
+            return jnp.where(jnp.abs(change) < jnp.abs(least), change, least)
+
+        change = lax.fori_loop(*_count(sides), gentler, jnp.full_like(z, jnp.inf))
+        change = finite_or_zero(change) / reach
+        return jnp.maximum(found[0], jnp.abs(change)), change
+
+    blank = jnp.zeros_like(z)
+    size, total = lax.fori_loop(*_count(_PROBES_FOR_TERMS + 1), probe, (blank, blank))
+    return Terms(size, total, F - total, False, sides * (_PROBES_FOR_TERMS + 1))
+
+
+def _count(stop: int) -> tuple[np.int32, np.int32]:
+    return np.int32(0), np.int32(stop)

@@ -1,0 +1,146 @@
+"""Trace a user's function into a program and its data.
+
+Closed-over values become pytree leaves, so derivatives and `vmap` reach them. The
+function is traced on every call and compiled code is looked up by what it computes. So a
+new closure over new data compiles nothing, and an old closure over a changed global
+never gets a stale answer.
+"""
+
+import hashlib
+import itertools
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr, Literal
+from jaxtyping import Array, PyTree
+
+from .._util.inputs import is_concrete
+
+# These parameters hold derivative and batching rules, wrapped anew on each trace.
+_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
+
+
+class _Program:
+    """A jaxpr that equals any other with the same equations."""
+
+    def __init__(self, jaxpr: Jaxpr, source: list[Any], data: int) -> None:
+        self.jaxpr = jaxpr
+        self._source = source  # kept alive, because the key may hold its ids
+        self._has_rules = False
+        equations = self._describe_jaxpr(jaxpr, cached=False)
+        # Rules cannot be compared. The functions that brought them stand in, with what the
+        # rules compute now, since they too may read a global.
+        rules = self._has_rules and (self._describe(source), self._describe_derivative(data))
+        self._key = equations, rules
+        self._hash = hash(self._key)
+
+    def __call__(self, *inputs: Array) -> Array:
+        return eval_jaxpr(self.jaxpr, [], *inputs)[0]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+    def _describe(self, x: Any, cached: bool = False) -> Hashable:
+        """`cached` is true inside a `jit`, whose trace is reused with the same rules."""
+        if hasattr(x, "eqns"):  # a jaxpr, with or without constants
+            equations = self._describe_jaxpr(getattr(x, "jaxpr", x), cached)
+            return equations, tuple(map(id, getattr(x, "consts", ())))
+        if isinstance(x, tuple | list):
+            return tuple(self._describe(item, cached) for item in x)
+        return x if _is_hashable(x) else id(x)
+
+    def _describe_derivative(self, data: int) -> Hashable:
+        """With respect to all float inputs or, failing that, all but the first `data`."""
+        avals: list[Any] = [x.aval for x in self.jaxpr.invars]
+        floats = [i for i, x in enumerate(avals) if jnp.issubdtype(x.dtype, jnp.floating)]
+
+        def derivative(varied: list[int], reverse: bool, *inputs: Array) -> Any:
+            def call(values: dict[int, Array]) -> Array:
+                return self(*(values.get(i, x) for i, x in enumerate(inputs)))
+
+            values = {i: inputs[i] for i in varied}
+            if not reverse:
+                return jax.jvp(call, (values,), (values,))
+            out, pull = jax.vjp(call, values)
+            return pull(out)
+
+        for way in itertools.product((floats, [i for i in floats if i >= data]), (True, False)):
+            try:
+                closed = jax.make_jaxpr(partial(derivative, *way))(*avals)
+            except Exception:  # a function need not have a derivative
+                continue
+            self._source.append(jaxpr := getattr(closed, "jaxpr", closed))
+            return self._describe_jaxpr(jaxpr, cached=False), *map(_digest, closed.consts)
+        return None
+
+    def _describe_jaxpr(self, jaxpr: Any, cached: bool) -> Hashable:
+        numbers: dict[Any, int] = {}
+
+        def name(atom: Any) -> Hashable:
+            if isinstance(atom, Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+
+        rows: list[Hashable] = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+        for eqn in jaxpr.eqns:
+            rows.append((eqn.primitive, *map(name, [*eqn.invars, *eqn.outvars])))
+            for key, value in eqn.params.items():
+                if key not in _RULES:
+                    inside = cached or eqn.primitive.name == "jit"
+                    rows.append((key, self._describe(value, inside)))
+                elif cached:
+                    rows.append((key, id(value)))
+                else:
+                    self._has_rules = True
+        return (*rows, tuple(map(name, jaxpr.outvars)))
+
+
+def _digest(x: Any) -> Hashable:
+    """An array's contents. One that cannot be read equals no other."""
+    if not is_concrete(x) or jnp.issubdtype(x.dtype, jax.dtypes.extended):
+        return object()
+    return hashlib.sha256(np.asarray(x).tobytes()).digest()
+
+
+def _is_hashable(x: Any) -> bool:
+    try:
+        hash(x)
+    except TypeError:
+        return False
+    return True
+
+
+class Staged(eqx.Module):
+    """A function of arrays that returns one array, with all its data as leaves."""
+
+    program: _Program = eqx.field(static=True)
+    data: list[Array]
+
+    def __call__(self, *inputs: Array) -> Array:
+        return self.program(*self.data, *inputs)
+
+
+def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:
+    """Trace `fn(parameters, *inputs)`, where `inputs` give only shapes and dtypes."""
+    arrays, rest = eqx.partition(parameters, eqx.is_array)
+    leaves, treedef = jax.tree.flatten(arrays)
+
+    def call(leaves: list[Array], *inputs: Array) -> Array:
+        return fn(eqx.combine(treedef.unflatten(leaves), rest), *inputs)
+
+    closed = jax.make_jaxpr(call)(leaves, *inputs)
+    consts = [x if eqx.is_array(x) else jnp.asarray(x) for x in closed.consts]
+    # The constants become inputs, so that the cached program holds on to no data.
+    jaxpr: Any = getattr(closed, "jaxpr", closed)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    data = [*consts, *leaves]
+    return Staged(_Program(jaxpr, [treedef, *jax.tree.leaves(rest)], len(data)), data)

@@ -1,0 +1,1 @@
+"""Linear systems, each kind of solve behind the interface in `base`."""

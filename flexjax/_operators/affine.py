@@ -1,0 +1,29 @@
+"""The operator of a linear complementarity problem."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._util.arrays import Matrix, Vector
+from .._util.matrices import dense, row_squares
+from .base import AbstractOperator
+
+
+class Affine(AbstractOperator):
+    """F(z) = Mz + q."""
+
+    M: Any
+    q: Any
+
+    @property
+    def shapes(self) -> int:
+        return self.M.shape[1]
+
+    def __call__(self, z: Vector) -> Vector:
+        return self.M @ z + self.q
+
+    def jacobian(self, z: Vector) -> Matrix:
+        return dense(self.M)
+
+    def spread(self, sizes: Vector) -> Vector:
+        return jnp.sqrt(row_squares(self.M, sizes))

@@ -1,0 +1,28 @@
+"""What differs between a CPU and an accelerator."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+from jax.sharding import AxisType
+
+
+def stays_on_one_cpu() -> bool:
+    """False where XLA may spread a vector over several devices."""
+    is_local = set(jax.sharding.get_abstract_mesh().axis_types) == {AxisType.Manual}
+    return jax.default_backend() == "cpu" and (jax.device_count() == 1 or is_local)
+
+
+def matmul_precision() -> str:
+    """The user's choice, else the highest.
+
+    An accelerator's default float32 product has three digits, which stalls a solver.
+    """
+    return getattr(jax.config, "jax_default_matmul_precision", None) or "highest"
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Trace products at `matmul_precision`. A rule needs its own: JAX may trace it later."""
+    with jax.default_matmul_precision(matmul_precision()):
+        yield

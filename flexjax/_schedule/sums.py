@@ -1,0 +1,41 @@
+"""Sums arranged so that XLA makes few kernels of them."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._util.arrays import Scalar, Vector
+from .platform import stays_on_one_cpu
+
+SHORT = 1024  # entries, up to which one running sum is fast and rounds little
+_RUN = 8
+
+
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sum over the last axis of each array.
+
+    On small arrays XLA spends its time, compiling and running, per kernel. So these share
+    one. On large arrays it spends it on writing each term out before summing it. So the
+    shared kernel adds short runs, and separate sums, which round less, add up the runs.
+    """
+    *batch, size = terms[0].shape
+    if size <= SHORT:
+        return _running_sums(terms)
+    if not stays_on_one_cpu():  # cutting a sharded vector into runs would move it
+        return tuple(jnp.sum(x, axis=-1) for x in terms)
+    cut = size - size % _RUN
+    runs = _running_sums(tuple(x[..., :cut].reshape(*batch, cut // _RUN, _RUN) for x in terms))
+    rests = _running_sums(tuple(x[..., cut:] for x in terms))
+    return tuple(jnp.sum(run, axis=-1) + rest for run, rest in zip(runs, rests, strict=True))
+
+
+def _running_sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    zeros = tuple(np.zeros((), x.dtype) for x in terms)
+    add = lambda a, b: tuple(map(lax.add, a, b))
+    return lax.reduce(terms, zeros, add, (terms[0].ndim - 1,))
+
+
+def norms(*vectors: Vector) -> tuple[Scalar, ...]:
+    """For decisions only: these have no derivative."""
+    return tuple(jnp.sqrt(jnp.stack(sums(*(x * x for x in lax.stop_gradient(vectors))))))

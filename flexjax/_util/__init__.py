@@ -1,0 +1,1 @@
+"""Array helpers, pytree layouts and checks of input. They know nothing of problems."""

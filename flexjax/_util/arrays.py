@@ -1,0 +1,84 @@
+"""Small array helpers shared by the numerical code."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "m n"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+
+T = TypeVar("T")
+
+
+def eps(x: Any) -> float:
+    """The spacing of floats at 1, in the dtype of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def square_norm(x: Vector) -> Scalar:
+    return jnp.vdot(x, x)
+
+
+@jax.custom_jvp
+def sqrt(x: Array) -> Array:
+    """A square root whose derivative at zero is zero, not infinite."""
+    return jnp.sqrt(x)
+
+
+@sqrt.defjvp
+def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = sqrt(primals[0])
+    return root, tangents[0] * divide(0.5, root)
+
+
+def norm(x: Vector) -> Scalar:
+    return sqrt(square_norm(x))
+
+
+def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """a / b, or `otherwise` where b is zero, with no NaN in the derivative."""
+    zero = b == 0
+    return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
+
+
+def all_finite(x: Array) -> Flag:
+    return jnp.all(jnp.isfinite(x))
+
+
+def select(condition: Flag, a: T, b: T) -> T:
+    """`jnp.where` over two pytrees. A leaf that both share is not copied."""
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
+
+
+def irregular(like: Vector, variant: Any = 0) -> Vector:
+    """A fixed vector to probe F with, whose entries have sizes in [0.5, 1.5].
+
+    The signs of variant 0 alternate. Those of every other variant look random.
+    """
+    is_constant = like.size <= 4096 and isinstance(variant, int)  # costs nothing to compile
+    xp: Any = np if is_constant else jnp
+    index, word = xp.arange(like.size, dtype=np.uint32), np.uint32
+    # Multiplying and folding the high bits into the low ones scrambles an integer well.
+    bits = index + xp.full(1, variant).astype(word) * word(0x9E3779B9) + word(1)
+    for factor in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> word(16))) * word(factor)
+    size = 0.5 + ((bits >> word(8)) & word(0xFFFF)).astype(like.dtype) / 0x10000
+    is_positive = xp.where(variant == 0, index & word(1), bits >> word(31)) == 0
+    return xp.where(is_positive, size, -size)
+
+
+def power_of_two(x: Array) -> Array:
+    """The largest power of two that is at most x > 0. Multiplying by one rounds nothing."""
+    bits = np.dtype(f"int{8 * x.dtype.itemsize}")
+    exponent_mask = np.array(np.inf, x.dtype).view(bits)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(x, bits) & exponent_mask, x.dtype)
+
+
+def finite_or_zero(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
