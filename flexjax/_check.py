@@ -1,7 +1,7 @@
 """A sampled test of what the solvers assume."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ._flat.flatten import flatten
+from ._flat.probing import slope_along
 from ._flat.problem import FlatProblem
 from ._problem import Problem
 from ._schedule.platform import full_precision
@@ -68,7 +69,7 @@ def check(problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int =
         flat, z0 = flatten(problem, z0)
         if not all(map(is_concrete, jax.tree.leaves((flat, z0)))):
             raise TypeError("`check` reads the numbers: call it outside `jit`, `vmap` and `grad`.")
-        return _diagnose(flat, np.asarray(flat._layout.flatten(z0)), samples, seed)
+        return _diagnose(flat, np.asarray(flat.layout.flatten(z0)), samples, seed)
 
 
 @eqx.filter_jit
@@ -81,6 +82,9 @@ def _prox(problem: FlatProblem, points: Points, step: Scalar) -> Points:
     return jax.lax.map(lambda v: problem.prox(v, step), points)
 
 
+_slope_along = eqx.filter_jit(slope_along)
+
+
 def _diagnose(problem: FlatProblem, z: np.ndarray, samples: int, seed: int) -> Diagnosis:
     rng, dtype = np.random.default_rng(seed), z.dtype
     F = lambda points: np.asarray(_F(problem, jnp.asarray(points, dtype)), float)
@@ -89,7 +93,7 @@ def _diagnose(problem: FlatProblem, z: np.ndarray, samples: int, seed: int) -> D
         _prox(problem, jnp.asarray(points, dtype), jnp.asarray(step, dtype)), float
     )
     noise = 100 * eps(z)
-    as_pair = lambda u, v: tuple(problem._layout.unflatten(jnp.asarray(x, dtype)) for x in (u, v))
+    as_pair = lambda u, v: tuple(problem.layout.unflatten(jnp.asarray(x, dtype)) for x in (u, v))
     findings = []
     if not np.isfinite(F(z[None])).all():
         findings.append("F is not finite at `z0`: look for NaN in the data, or start elsewhere.")
@@ -110,8 +114,8 @@ def _diagnose(problem: FlatProblem, z: np.ndarray, samples: int, seed: int) -> D
         )
 
     # Random pairs miss a few bad directions among many good ones; these search for them.
-    reach = eps(z) ** 0.25 * size * np.sqrt(z.size)
-    searched = [_extreme_pairs(F, centre, reach, rng) for centre in [z, *Pu[: _CENTRES - 1]]]
+    centres = np.asarray([z, *Pu[: _CENTRES - 1]], dtype)
+    searched = [_extreme_pairs(problem, centre, size * z.size**0.5, rng) for centre in centres]
     u = np.concatenate([Pu, *(pairs[0] for pairs in searched)])
     v = np.concatenate([Pv, *(pairs[1] for pairs in searched)])
     u, v = u.astype(dtype).astype(float), v.astype(dtype).astype(float)
@@ -127,8 +131,8 @@ def _diagnose(problem: FlatProblem, z: np.ndarray, samples: int, seed: int) -> D
             "F is not monotone (see `monotonicity_witness`), so convergence is not guaranteed. "
             "In a saddle-point problem, is the maximiser's gradient negated?"
         )
-    if problem._lipschitz is not None and lipschitz > 1.01 * problem._lipschitz:
-        findings.append(f"`lipschitz` is {float(problem._lipschitz):.4g}, which is too small.")
+    if problem.lipschitz is not None and lipschitz > 1.01 * problem.lipschitz:
+        findings.append(f"`lipschitz` is {float(problem.lipschitz):.4g}, which is too small.")
     return Diagnosis(lipschitz, witness, prox_witness, step, tuple(findings))
 
 
@@ -148,25 +152,23 @@ def _least_cosine(
 
 
 def _extreme_pairs(
-    F: Callable[[np.ndarray], np.ndarray],
-    centre: np.ndarray,
-    reach: float,
-    rng: np.random.Generator,
+    problem: FlatProblem, centre: Any, size: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs along the steepest and the least monotone direction in a Krylov space of F."""
-    at_centre, n = F(centre[None])[0], centre.size
+    at_centre, n, as_data = _F(problem, centre[None])[0], centre.size, centre.dtype.type
     basis, images, vector = np.zeros((0, n)), np.zeros((0, n)), rng.standard_normal(n)
     for _ in range(min(n, _KRYLOV_SIZE)):
         vector = vector / (np.linalg.norm(vector) or 1) + 1e-6 * rng.standard_normal(n) / n**0.5
         for _ in range(2):
             vector = vector - (basis @ vector) @ basis
         basis = np.vstack([basis, vector / np.linalg.norm(vector)])
-        with np.errstate(all="ignore"):
-            vector = (F(centre[None] + reach * basis[-1:])[0] - at_centre) / reach
+        probe = centre, at_centre, as_data(basis[-1]), as_data(size)
+        vector = np.asarray(_slope_along(problem, *probe), float)
         if not np.isfinite(vector).all():  # the edge of F's domain: random pairs must do
             return np.zeros((0, n)), np.zeros((0, n))
         images = np.vstack([images, vector])
     projected = basis @ images.T
     least = np.linalg.eigh(projected + projected.T)[1][:, 0]
     steepest = np.linalg.eigh(images @ images.T)[1][:, -1]
+    reach = eps(centre) ** 0.25 * size
     return centre + reach * np.stack([least, steepest]) @ basis, np.stack([centre, centre])

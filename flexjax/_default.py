@@ -13,16 +13,15 @@ from ._directions.halpern import Halpern
 from ._directions.handover import Handover
 from ._directions.newton import Newton
 from ._directions.pivoting import Pivoting
+from ._flat.game import as_game
 from ._flat.jacobians import has_forward_derivative
 from ._flat.problem import FlatProblem
 from ._loop.driver import Scaling
-from ._operators.bilinear import Bilinear
 from ._solvers.base import AbstractSolver
 from ._solvers.flex import ProxFLEX
-from ._solvers.line_search import Rule
+from ._solvers.line_search import Acceptance
 from ._util.arrays import Scalar, divide, sqrt
 from ._util.matrices import dense
-from .prox._simplex import EntropicSimplex, Simplex
 
 _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap steps
 _MEDIUM = 2048
@@ -33,7 +32,7 @@ _STEP_OVERHEAD = 400_000  # in entries of F's data; fitted to the times of whole
 
 def fits_dense(problem: FlatProblem) -> bool:
     """Whether an n × n matrix is worth forming."""
-    return problem._layout.size <= _MEDIUM
+    return problem.layout.size <= _MEDIUM
 
 
 class Plan(NamedTuple):
@@ -42,7 +41,7 @@ class Plan(NamedTuple):
     solver: AbstractSolver
     scaling: Scaling | None = None
     review_every: int = 16
-    factorise_from: int | None = None  # see `Rule`
+    factorise_from: int | None = None  # See `stopping.Rule`.
 
 
 class _RoundingAwareFLEX(ProxFLEX):
@@ -51,8 +50,8 @@ class _RoundingAwareFLEX(ProxFLEX):
     Small entries, and directions in which F is nearly flat, may be far from settled by then.
     """
 
-    def _rule(self) -> Rule:
-        return super()._rule()._replace(trusts_rounding=True)
+    def _acceptance(self) -> Acceptance:
+        return super()._acceptance()._replace(trusts_rounding=True)
 
 
 def default_plan(problem: FlatProblem) -> Plan:
@@ -64,7 +63,7 @@ def default_plan(problem: FlatProblem) -> Plan:
     if not (fits_dense(problem) and has_forward_derivative(problem)):
         return Plan(ProxFLEX(Bounded(direction), **options), rarely)
     solver = _RoundingAwareFLEX(Bounded(direction), **options)
-    if problem._layout.size <= _SMALL:
+    if problem.layout.size <= _SMALL:
         return Plan(solver, Scaling(dense=True, first_renewal=12, longest_gap=32), 2, 0)
     wait = _steps_per_factorisation(problem)
     return Plan(solver, rarely, 16, 0 if wait <= 40 else wait // 4)
@@ -72,46 +71,46 @@ def default_plan(problem: FlatProblem) -> Plan:
 
 def is_scaled(problem: FlatProblem) -> bool:
     """Whether the default chooses units. A game's probabilities have theirs by nature."""
-    return problem._simplices(Simplex, EntropicSimplex) is None
+    return as_game(problem) is None
 
 
 def _step_size(problem: FlatProblem) -> Scalar | None:
     """For a small game a crude bound on L does as well as adapting, and compiles faster."""
-    game = problem._operator
-    if not is_small_game(problem):
+    game = as_game(problem)
+    if game is None or not is_small_game(problem):
         return None
-    assert isinstance(game, Bilinear)
+    (m, n), A, a, b = game.operator.shapes, game.operator.A, game.operator.a, game.operator.b
     # The offsets count too: with no coupling, they set the units.
-    (m, n), a, b = game.shapes, jnp.reshape(game.a, (-1, 1)), jnp.reshape(game.b, (1, -1))
-    bound = sqrt(jnp.sum(dense(game.A) ** 2 + a**2 / n + b**2 / m))
-    return divide(0.9, bound, 1.0)
+    offsets = jnp.reshape(a, (-1, 1)) ** 2 / n + jnp.reshape(b, (1, -1)) ** 2 / m
+    return divide(0.9, sqrt(jnp.sum(dense(A) ** 2 + offsets)), 1.0)
 
 
 def _is_game(problem: FlatProblem) -> bool:
-    return problem._simplices(Simplex) is not None and not problem._unrolled
+    game = as_game(problem)
+    return game is not None and game.is_exact and not problem.is_unrolled
 
 
 def is_small_game(problem: FlatProblem) -> bool:
     """With no stated L, so that the step size is ours to choose."""
-    return _is_game(problem) and problem._layout.size <= _SMALL_GAME and problem._lipschitz is None
+    return _is_game(problem) and problem.layout.size <= _SMALL_GAME and problem.lipschitz is None
 
 
 def _default_direction(problem: FlatProblem) -> tuple[AbstractDirection, int]:
-    size = problem._layout.size
+    size = problem.layout.size
     if _is_game(problem) and size <= _LARGEST_TABLEAU:
         return Handover(Pivoting(), Newton(), window=1), 0
     if fits_dense(problem) and has_forward_derivative(problem):
         if size <= _SMALL:
             return Newton(), 0
         return Handover(Anderson(), Newton(), window=_steps_per_factorisation(problem)), 1
-    if isinstance(problem._operator, Bilinear):
+    if problem.operator.is_bilinear:
         return Halpern(), 0
     return Anderson(_affordable_memory(problem)), 2
 
 
 def _data_size(problem: FlatProblem) -> int:
     """The number of entries in F's data, which stands in for F's cost."""
-    return sum(map(jnp.size, jax.tree.leaves(problem._operator)))
+    return sum(map(jnp.size, jax.tree.leaves(problem.operator)))
 
 
 def _affordable_memory(problem: FlatProblem) -> int:
@@ -119,7 +118,7 @@ def _affordable_memory(problem: FlatProblem) -> int:
 
     The two balance at a square root of what the rest of a step costs, per unknown.
     """
-    rest = (_STEP_OVERHEAD + _data_size(problem)) / problem._layout.size
+    rest = (_STEP_OVERHEAD + _data_size(problem)) / problem.layout.size
     return min(max(int(math.sqrt(10 * rest)), 5), 20)
 
 
@@ -128,5 +127,5 @@ def _steps_per_factorisation(problem: FlatProblem) -> int:
 
     A sparse problem has a cheaper step, so it factorises later.
     """
-    n = problem._layout.size
+    n = problem.layout.size
     return max(10, n**3 // (200 * (_data_size(problem) + 30 * n)))

@@ -4,8 +4,6 @@ That step nearly always ends the solve, and it compiles in a quarter of the time
 A call outside `jit` can see whether it did, and so compile the rest only if it is needed.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,9 +19,6 @@ from ._solution import Status
 from ._solvers.forward import forward_backward
 from ._util.arrays import Vector
 from ._util.inputs import is_concrete
-
-# The step takes less time than the call around it, so optimising it is not worth the wait.
-QUICK_COMPILE: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_level": 0}}
 
 
 def has_shortcut(problem: FlatProblem, *inputs: object) -> bool:

@@ -1,11 +1,13 @@
 """What a solve returns, and how it explains a failure."""
 
 import enum
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ._util.export import register_for_export
 from ._util.inputs import is_concrete
 
 
@@ -80,12 +82,12 @@ _MESSAGES = {
 }
 
 
-def explain(status: Status, single_precision: bool, fixed_step: bool) -> str:
+def explain(status: Status, dtype: np.dtype, fixed_step: bool) -> str:
     """What a status means, and what to try."""
     message = _MESSAGES[status]
     if status == Status.SUCCESS:
         return message
-    if single_precision and status in (Status.STALLED, Status.MAX_STEPS):
+    if dtype == np.float32 and status in (Status.STALLED, Status.MAX_STEPS):
         message += (
             " This solve ran in float32: for more digits set "
             '`jax.config.update("jax_enable_x64", True)` and pass float64 data.'
@@ -139,8 +141,11 @@ class Solution(eqx.Module):
             detail = (
                 f"{count} of {statuses.size}" if statuses.ndim else f"residual {self.residual:.1e}"
             )
-            lines.append(f"{status.name} ({detail}): {self._explain(status)}")
+            advice = explain(status, self.residual.dtype, self._fixed_step)
+            lines.append(f"{status.name} ({detail}): {advice}")
         return "\n".join(lines)
 
-    def _explain(self, status: Status) -> str:
-        return explain(status, self.residual.dtype == np.float32, self._fixed_step)
+
+_ARRAYS: list[Any] = [None] * 7
+register_for_export(History, History(*_ARRAYS[:5]))
+register_for_export(Solution, *(Solution(*_ARRAYS, _fixed_step=x) for x in (False, True)))

@@ -1,25 +1,28 @@
 """`solve`: check the input, choose the default, call the adjoint, report a failure."""
 
 import dataclasses
+import math
 import warnings
 
 import equinox as eqx
-from jaxtyping import ArrayLike, PyTree
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
 
 from ._adjoint.base import AbstractAdjoint
 from ._adjoint.implicit import Implicit
 from ._adjoint.unrolled import Unrolled
 from ._default import Plan, default_plan, is_scaled
 from ._flat.flatten import flatten
-from ._flat.payoffs import restate_game
+from ._flat.game import restate_game
 from ._flat.problem import FlatProblem
 from ._loop.accuracy import Tolerance, default_rtol
-from ._loop.driver import Settings
+from ._loop.driver import Options, Settings
 from ._loop.stopping import Rule
 from ._problem import Problem
-from ._schedule.platform import full_precision
-from ._shortcut import QUICK_COMPILE, has_shortcut, pivot_once
-from ._solution import ConvergenceWarning, History, Solution, Status
+from ._schedule.platform import QUICK_COMPILE, full_precision
+from ._shortcut import has_shortcut, pivot_once
+from ._solution import ConvergenceWarning, History, Solution, Status, explain
 from ._solvers.base import AbstractSolver
 from ._util.inputs import cast, cast_floats, is_concrete, require_count, require_nonnegative
 
@@ -76,11 +79,15 @@ def solve(
 
     with full_precision():
         flat, z0 = flatten(problem, z0)
+        if solver is None and is_scaled(flat):  # A stated L does not hold in other units.
+            flat = dataclasses.replace(flat, lipschitz=None)
         if solver is not None:
-            solver._check(flat)
-            solver = cast_floats(solver, flat._layout.dtype)
+            solver.validate(flat)
+            solver = cast_floats(solver, flat.layout.dtype)
         tolerance = _tolerance(atol, rtol, flat)
-        options = (int(max_steps), bool(history), bool(progress), bool(throw))
+        # `jax_debug_nans` takes any NaN in a result for an error, so the history must hold none.
+        padding = math.inf if jax.debug_nans.value else None
+        options = Options(int(max_steps), bool(history), bool(progress), bool(throw), padding)
         inputs = (flat, z0, solver, tolerance, adjoint, options)
         is_plain = solver is None and isinstance(adjoint, Implicit) and not (history or progress)
         if is_plain and max_steps > 0 and has_shortcut(flat, z0, tolerance):
@@ -88,11 +95,11 @@ def solve(
             if is_concrete(solution.status) and int(solution.status) == Status.SUCCESS:
                 return solution
         solution = _solve_fully(*inputs, shortcut=False)
-    return _report(solution, throw)
+    return _report(solution, throw, _has_fixed_step(flat, solver))
 
 
 def _tolerance(atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProblem) -> Tolerance:
-    dtype = problem._layout.dtype
+    dtype = problem.layout.dtype
     is_default = atol is None and rtol is None
     if is_default:
         rtol = default_rtol(dtype)
@@ -110,17 +117,14 @@ def _solve(
     solver: AbstractSolver | None,
     tolerance: Tolerance,
     adjoint: AbstractAdjoint,
-    options: tuple[int, bool, bool, bool],
+    options: Options,
     shortcut: bool,
 ) -> Solution:
-    layout, problem = problem._layout, restate_game(adjoint._prepare(problem), solver is None)
-    chosen_step = solver is not None and solver.step_size is not None
-    if solver is None and is_scaled(problem):  # a stated L does not hold in other units
-        problem = dataclasses.replace(problem, _lipschitz=None)
+    layout, problem = problem.layout, restate_game(adjoint.prepare(problem), solver is None)
     plan = default_plan(problem) if solver is None else Plan(solver)
     rule = Rule(tolerance, plan.review_every, plan.factorise_from)
-    settings = Settings(plan.solver, rule, plan.scaling, *options)
-    outcome = (pivot_once if shortcut else adjoint._run)(problem, layout.flatten(z0), settings)
+    settings = Settings(plan.solver, rule, plan.scaling, options)
+    outcome = (pivot_once if shortcut else adjoint.run)(problem, layout.flatten(z0), settings)
     return Solution(
         value=layout.unflatten(outcome.value),
         status=outcome.status,
@@ -128,20 +132,28 @@ def _solve(
         steps=outcome.steps,
         f_evals=outcome.evals[0],
         prox_evals=outcome.evals[1],
-        history=None if outcome.history is None else History(*outcome.history.T),
-        _fixed_step=problem._lipschitz is not None or chosen_step,
+        history=None if outcome.history is None else _history(outcome.history, options.padding),
+        _fixed_step=_has_fixed_step(problem, solver),
     )
+
+
+def _has_fixed_step(problem: FlatProblem, solver: AbstractSolver | None) -> bool:
+    return problem.lipschitz is not None or (solver is not None and solver.step_size is not None)
+
+
+def _history(rows: Array, padding: float | None) -> History:
+    return History(*(rows if padding is None else jnp.where(jnp.isnan(rows), padding, rows)).T)
 
 
 _solve_fully = eqx.filter_jit(_solve)
 _solve_quickly = eqx.filter_jit(_solve, **QUICK_COMPILE)
 
 
-def _report(solution: Solution, throw: bool) -> Solution:
+def _report(solution: Solution, throw: bool, fixed_step: bool) -> Solution:
     if not is_concrete(solution.status):
         if not throw:
             return solution
-        messages = [f"{status.name}: {solution._explain(status)}" for status in Status]
+        messages = [f"{s.name}: {explain(s, solution.residual.dtype, fixed_step)}" for s in Status]
         return eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
     if int(solution.status) != Status.SUCCESS:
         if throw:

@@ -1,6 +1,6 @@
 """Optax transformations for min-max training on minibatches."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from ._util.arrays import all_finite, select
 from ._util.layout import split_by_prefix
 
 __all__ = ["extragradient"]
@@ -33,7 +34,8 @@ def extragradient(
     gradients like `grads`, on the same minibatch or a new one.
 
     Both half steps use the same learning rate, and a schedule advances once per update.
-    Put clipping and the like inside `optimizer`, so that they act on both gradients.
+    Put clipping and the like inside `optimizer`, so that they act on both gradients. Put
+    `optax.MultiSteps` outside. An update in which only the look-ahead is not finite is skipped.
 
     Args:
         optimizer: Any Optax optimiser.
@@ -50,7 +52,9 @@ def extragradient(
     inner = optax.with_extra_args_support(optimizer)
 
     def init(params: optax.Params) -> _State:
-        return _State(jnp.zeros((), jnp.int32), inner.init(params))
+        state = inner.init(params)
+        _refuse_accumulation(state)
+        return _State(jnp.zeros((), jnp.int32), state)
 
     def update(
         updates: optax.Updates,
@@ -77,14 +81,51 @@ def extragradient(
 
         change, looked = half_step(updates, state.inner)
         ahead = optax.apply_updates(params, change)
-        change, looked = half_step(grad_fn(ahead), _rewind_schedules(looked, state.inner))
+        second = _second_gradient(grad_fn, ahead)
+        change, looked = half_step(second, _rewind_schedules(looked, state.inner))
+        # A guard around us, such as `apply_if_finite`, never sees the second gradient.
+        is_spoilt = _is_finite(updates) & ~_is_finite(change)
+        skipped = jax.tree.map(jnp.zeros_like, change), state.inner
+        change, looked = select(is_spoilt, skipped, (change, looked))
         return change, _State(optax.safe_increment(state.steps), looked)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _holds(tree: PyTree, *kinds: type) -> bool:
+    return any(isinstance(x, kinds) for x in jax.tree.leaves(tree, lambda x: isinstance(x, kinds)))
+
+
+def _is_finite(tree: PyTree) -> Array:
+    return jnp.all(jnp.array([all_finite(x) for x in jax.tree.leaves(tree)]))
+
+
+def _refuse_accumulation(state: optax.OptState) -> None:
+    if _holds(state, optax.MultiStepsState, optax.ApplyEvery):
+        raise ValueError(
+            "An `optimizer` that accumulates gradients never looks ahead. Wrap it outside: "
+            "`optax.MultiSteps(extragradient(optimizer, ...), k)`."
+        )
+
+
+def _second_gradient(grad_fn: Callable, ahead: optax.Params) -> optax.Updates:
+    try:
+        return grad_fn(ahead)
+    except Exception as error:
+        if not _holds(ahead, optax.MaskedNode):
+            raise
+        raise ValueError(
+            "`grad_fn` needs all the parameters, but `multi_transform` or `masked` hides some from "
+            "`extragradient`. Put it inside: `extragradient(optax.multi_transform(...), ...)`."
+        ) from error
+
+
 def _over_prefix(fn: Callable, prefix: PyTree, tree: PyTree, name: str) -> PyTree:
     """Apply `fn(entry, subtree)` for each entry of a prefix of `tree`."""
+    if isinstance(prefix, dict) and isinstance(tree, Mapping) and set(prefix) == set(tree):
+        # Parameters may come in another kind of mapping, such as a `State` of Flax.
+        kind: Any = type(tree)
+        return kind({key: _over_prefix(fn, prefix[key], tree[key], name) for key in tree})
     rule = f"`{name}` must be a prefix of the parameters"
     entries, parts, treedef = split_by_prefix(prefix, tree, rule)
     return treedef.unflatten(map(fn, entries, parts))
@@ -106,7 +147,7 @@ def _apply_prox(prox: PyTree, params: PyTree, step: Any) -> PyTree:
     def apply(prox: Any, part: PyTree) -> PyTree:
         if prox is None:
             return part
-        if step is None and getattr(prox, "_is_penalty", False):
+        if step is None and getattr(prox, "is_penalty", False):
             raise ValueError(
                 f"`{type(prox).__name__}` is a penalty, so it needs `prox_step`: pass the "
                 "learning rate or its schedule."

@@ -12,8 +12,8 @@ from .._util.arrays import Vector
 class AbstractAdjoint(eqx.Module):
     """Runs the loop in a way that JAX can differentiate."""
 
-    def _prepare(self, problem: FlatProblem) -> FlatProblem:
+    def prepare(self, problem: FlatProblem) -> FlatProblem:
         return problem
 
     @abc.abstractmethod
-    def _run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome: ...
+    def run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome: ...

@@ -11,8 +11,8 @@ from .._default import fits_dense
 from .._flat.problem import FlatProblem
 from .._flat.shield import jvp_if
 from .._loop.driver import Outcome, Settings, run
-from .._schedule.batching import scheduled
-from .._schedule.one_kernel import inline_if_small
+from .._schedule.batching import require_no_batch_collective, scheduled
+from .._schedule.one_kernel import fits_one_kernel
 from .._schedule.platform import full_precision
 from .._solution import Status
 from .._util.arrays import Vector
@@ -41,7 +41,8 @@ class Implicit(AbstractAdjoint):
     def __check_init__(self) -> None:
         require_count(self.max_steps, "max_steps", 1)
 
-    def _run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
+    def run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
+        require_no_batch_collective(problem.user_programs)
         arrays, rest = eqx.partition((z0, settings), eqx.is_array)
         z0, settings = eqx.combine(lax.stop_gradient(arrays), rest)
         return _solve(problem, z0, settings, adjoint=self)
@@ -49,7 +50,8 @@ class Implicit(AbstractAdjoint):
 
 @eqx.filter_custom_jvp
 def _solve(problem: FlatProblem, z0: Vector, settings: Settings, *, adjoint: Implicit) -> Outcome:
-    return scheduled(run, inline_if_small(problem), z0, settings)
+    is_inline = fits_one_kernel(z0.size, problem, problem.user_programs)
+    return scheduled(run, dataclasses.replace(problem, is_inline=is_inline), z0, settings)
 
 
 @_solve.def_jvp
@@ -63,8 +65,8 @@ def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[O
             return outcome, tangent
         # In the units of the solve, the prox's step tells the active constraints from the rest.
         step, units = lax.stop_gradient((outcome.step_size, outcome.units))
-        scaled = lambda problem: dataclasses.replace(problem, _units=units)
-        z = scaled(problem)._over_units(outcome.value)
+        scaled = lambda problem: dataclasses.replace(problem, units=units)
+        z = scaled(problem).over_units(outcome.value)
         # Such a member has no point worth linearising, and must not spoil its batch.
         lost = (outcome.status == Status.NONFINITE.value) | (
             outcome.status == Status.DIVERGED.value
@@ -84,6 +86,6 @@ def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[O
             b,
             matrix_free=matrix_free,
             max_steps=adjoint.max_steps,
-            throw=settings.throw,
+            throw=settings.options.throw,
         )
-    return outcome, tangent._replace(value=jnp.where(lost, 0, scaled(problem)._times_units(dz)))
+    return outcome, tangent._replace(value=jnp.where(lost, 0, scaled(problem).times_units(dz)))

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._flat.jacobians import Linear, linearise
+from .._flat.jacobians import linearise
 from .._flat.probing import terms_at
 from .._flat.problem import FlatProblem
+from .._linalg.base import Linear
 from .._util.arrays import Scalar, Vector, eps
-from ..prox._separable import Multipliers
 
 
 class Piece(eqx.Module):
@@ -38,10 +38,10 @@ class Piece(eqx.Module):
 
 
 def active_piece(problem: FlatProblem, z: Vector, step: Scalar) -> Piece:
-    holds_multipliers = lambda block: isinstance(block.prox, Multipliers)
-    if not any(map(holds_multipliers, problem._blocks)):
+    holds_multipliers = lambda prox: prox.holds_multipliers
+    if not any(map(holds_multipliers, problem.proxes)):
         return Piece(step, jnp.zeros(z.shape, bool))
     F = problem.F(z)
     rounding = 8 * eps(z) * terms_at(problem, z, F).size
     is_borderline = (jnp.abs(F) <= rounding) & (z <= step * rounding)
-    return Piece(step, problem._where(holds_multipliers) & is_borderline)
+    return Piece(step, problem.where(holds_multipliers) & is_borderline)

@@ -35,8 +35,8 @@ class Unrolled(AbstractAdjoint):
     faster and more accurate.
     """
 
-    def _prepare(self, problem: FlatProblem) -> FlatProblem:
-        return dataclasses.replace(problem, _unrolled=True)
+    def prepare(self, problem: FlatProblem) -> FlatProblem:
+        return dataclasses.replace(problem, is_unrolled=True)
 
-    def _run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
+    def run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
         return run(problem, z0, settings, bounded_while_loop)

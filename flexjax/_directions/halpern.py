@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from .._flat.point import Point
+from .._flat.point import Point, extragradient_step
 from .._flat.problem import FlatProblem
 from .._util.arrays import Scalar, Vector, all_finite, norm, select
 from .._util.inputs import require_count
@@ -48,12 +48,8 @@ class Halpern(AbstractDirection):
     def propose(self, problem: FlatProblem, point: Point, memory: _Cycle) -> tuple[Vector, _Cycle]:
         step = point.step_size
 
-        def extragradient(y: Vector) -> Vector:
-            y_bar = problem.prox(y - step * problem.F(y), step)
-            return problem.prox(y - step * problem.F(y_bar), step)
-
         def advance(carry: tuple[Vector, Vector, Vector], age: Scalar) -> tuple[tuple, None]:
-            w = extragradient(carry[0])
+            *_, w = extragradient_step(problem, carry[0], problem.F(carry[0]), step)
             return (w + (memory.anchor - w) / (age + 1), carry[0], w), None
 
         ages = memory.age + jnp.arange(1, self.steps + 1, dtype=step.dtype)

@@ -47,22 +47,22 @@ class Handover(AbstractDirection):
 
     def init(self, problem: FlatProblem, point: Point) -> _Stages:
         first, then = self.first.init(problem, point), self.then.init(problem, point)
-        return _Stages(first, then, jnp.array(False), jnp.int32(self.window), point._merit)
+        return _Stages(first, then, jnp.array(False), jnp.int32(self.window), point.merit)
 
     def restart(self, problem: FlatProblem, point: Point, memory: _Stages) -> _Stages:
         first = self.first.restart(problem, point, memory.first)
         then = self.then.restart(problem, point, memory.then)
-        return _Stages(first, then, memory.handed_over, jnp.int32(self.window), point._merit)
+        return _Stages(first, then, memory.handed_over, jnp.int32(self.window), point.merit)
 
     def propose(
         self, problem: FlatProblem, point: Point, memory: _Stages
     ) -> tuple[Vector, _Stages]:
         ended = memory.left == 0
-        slow = ended & ~memory.handed_over & ~(point._merit <= _PROGRESS * memory.mark)
+        slow = ended & ~memory.handed_over & ~(point.merit <= _PROGRESS * memory.mark)
         memory = memory._replace(
             handed_over=memory.handed_over | slow,
             left=jnp.where(ended, self.window, memory.left) - 1,
-            mark=jnp.where(ended, point._merit, memory.mark),
+            mark=jnp.where(ended, point.merit, memory.mark),
         )
 
         def early() -> tuple[Vector, Any, Any]:

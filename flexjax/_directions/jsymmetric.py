@@ -25,10 +25,10 @@ class JSymmetric(AbstractDirection):
     """
 
     def init(self, problem: FlatProblem, point: Point) -> _Estimate:
-        z = problem._layout.unflatten(point.z)
+        z = problem.layout.unflatten(point.z)
         if not isinstance(z, tuple | list) or len(z) != 2:
             raise ValueError("`JSymmetric` needs z to be a pair: pass `z0=(x0, y0)`.")
-        if not problem._is_free:
+        if not problem.is_free:
             raise ValueError("`JSymmetric` takes no `prox`. Use `Anderson` or `Newton`.")
         require_dense_fits(self, point)
         n, dtype = point.z.size, point.z.dtype

@@ -14,23 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._flat.jacobians import (
-    has_forward_derivative,
-    linearise,
-    residual_jacobian,
-    value_and_jacobian,
-)
+from .._flat.jacobians import has_forward_derivative, linearise, newton_system, value_and_jacobian
 from .._flat.point import Point
 from .._flat.problem import FlatProblem
-from .._linalg.dense import solve_general
 from .._schedule.sums import norms
 from .._util.arrays import Scalar, Vector, all_finite, divide, eps, norm, sqrt
 from .base import AbstractDirection, require_dense_fits
 
 _ACCURACY = 0.9  # of a subproblem's solution, relative to the pull of the anchor
 _ATTEMPTS = 10  # Newton steps before a subproblem is given up
-# Any prox step has the same solutions. One this far from γ towards 0.1/μ, on a log scale,
-# guesses the active set best: a short one lets long Newton steps jump across kinks.
+# The equation y = prox(y − sF(y), s) has the same solutions for every step s, but s decides which
+# constraints Newton takes for active. With s as short as γ it sees only those that it nearly
+# touches, and jumps across the others. With s as long as 1/μ it takes too many for active. We use
+# s = γ(10γμ)^−0.8, which lies between the two, and this is that exponent.
 _LOOKAHEAD = 0.8
 _FRACTIONS = 0.5 ** np.arange(6)  # of a Newton step, to try when it crosses kinks
 
@@ -73,7 +69,7 @@ class Newton(AbstractDirection):
         # Limited, since F's rounding is stretched too and could hide a small entry of z.
         stretch = jnp.clip(10 * gamma * mu, eps(y) ** 0.5, 1) ** -_LOOKAHEAD
         step = gamma * stretch
-        residual = lambda push, y_bar: push if problem._is_free else y - y_bar
+        residual = lambda push, y_bar: push if problem.is_free else y - y_bar
         F, jacobian = value_and_jacobian(problem, y)
 
         pull = step * mu * (y - anchor)
@@ -84,7 +80,7 @@ class Newton(AbstractDirection):
         failed = ~solved & ((attempts >= _ATTEMPTS) | ~all_finite(error))
 
         # The easier the subproblem was, the further μ falls.
-        boldest = 1e-4 if problem._is_free else 0.1  # a kink can lie just ahead
+        boldest = 1e-4 if problem.is_free else 0.1  # a kink can lie just ahead
         cut = jnp.where(attempts == 1, jnp.clip(slack, boldest, 0.25), 0.25)
         cut = jnp.where(attempts > 2, 0.5, cut)
         eased = jnp.maximum(4 * mu, sqrt(mu) * sqrt(solved_mu))
@@ -95,17 +91,19 @@ class Newton(AbstractDirection):
 
         push = step * F + jnp.where(solved, 0, pull)
         y_bar, dP = linearise(lambda v: problem.prox(v, step), y - push)
-        slope = step * (jacobian + mu * jnp.eye(y.size, dtype=y.dtype))
-        J = residual_jacobian(problem, dP, slope)
-        move = -solve_general(J, residual(push, y_bar), problem._inlines(y.size))
-        if not problem._is_free:
-            move *= _best_fraction(problem, y, move, push, slope @ move, step)
+        move = -newton_system(problem, dP, jacobian, step, mu).solve(residual(push, y_bar))
+        is_singular = ~all_finite(move)
+        move = jnp.where(is_singular, 0, move)  # The user's F must not see a NaN of ours.
+        if not problem.is_free:
+            change = step * (jacobian @ move + mu * move)
+            move *= _best_fraction(problem, y, move, push, change, step)
         ahead = y + move
 
         anchor = jnp.where(solved, y, jnp.where(hopeless, point.z, anchor))
         attempts = jnp.where(failed, 0, jnp.where(solved, 1, attempts + 1))
+        attempts = jnp.where(is_singular & ~failed, _ATTEMPTS, attempts)
         path = _Path(jnp.where(failed, anchor, ahead), anchor, mu, solved_mu, attempts)
-        return ahead - point.z, path
+        return jnp.where(is_singular, jnp.nan, ahead - point.z), path
 
     def evaluations(self, problem: FlatProblem, memory: _Path) -> tuple[int, int]:
         return 1, 2 + len(_FRACTIONS)

@@ -7,13 +7,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._flat.payoffs import value_bounds
+from .._flat.game import as_game, value_bounds
 from .._flat.point import Point
 from .._flat.problem import FlatProblem
-from .._operators.bilinear import Bilinear
 from .._util.arrays import Flag, Matrix, Vector, divide, eps, irregular
-from .._util.matrices import dense
-from ..prox._simplex import Simplex
 from .base import AbstractDirection, no_proposal, require_dense_fits
 
 _PIVOTS_PER_ACTION = 8  # random games need about one
@@ -29,7 +26,8 @@ class Pivoting(AbstractDirection):
     """
 
     def init(self, problem: FlatProblem, point: Point) -> Bool[Array, ""]:
-        if problem._simplices(Simplex) is None or problem._unrolled:
+        game = as_game(problem)
+        if game is None or not game.is_exact or problem.is_unrolled:
             raise ValueError(
                 "`Pivoting` needs a `matrix_game` at temperature 0, and `Implicit()`. "
                 "Use `Newton` or `Anderson`."
@@ -47,16 +45,15 @@ class Pivoting(AbstractDirection):
 
 def equilibrium(problem: FlatProblem) -> Vector:
     """What the simplex method finds for a matrix game."""
-    game, simplices = problem._operator, problem._simplices(Simplex)
-    assert isinstance(game, Bilinear) and simplices is not None
-    x_total, y_total = (jnp.asarray(simplex.total) for simplex in simplices)
-    a, b = jnp.reshape(game.a / y_total, (-1, 1)), jnp.reshape(game.b / x_total, (1, -1))
-    strategies = _strategies(dense(game.A) + a + b)
-    return jnp.where(np.arange(strategies.size) < game.shapes[0], x_total, y_total) * strategies
+    game = as_game(problem)
+    assert game is not None
+    strategies = _strategies(game.costs)
+    is_x = np.arange(strategies.size) < game.operator.shapes[0]
+    return jnp.where(is_x, game.x.total, game.y.total) * strategies
 
 
 class _Tableau(NamedTuple):
-    """The next pivot is held as a rank-one change, so that XLA can apply it in place."""
+    """The next pivot is held as a rank-one change, which the table then takes in place."""
 
     table: Matrix  # the objective is last; so are the perturbed and the true right-hand side
     u: Vector

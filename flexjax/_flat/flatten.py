@@ -1,6 +1,7 @@
 """Check a user's problem and start, and turn them into a flat problem."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -14,7 +15,20 @@ from .._util.inputs import as_arrays, cast, cast_floats, default_dtype, float_dt
 from .._util.layout import Layout, is_unknown, split_by_prefix
 from .block import Block, make_block
 from .problem import FlatProblem
-from .staging import stage
+from .staging import Staged, stage
+
+
+class _UserOperator(AbstractOperator):
+    """An F that runs a user's code, traced on a flat vector. Nothing is known about it."""
+
+    program: Staged
+    is_stated: ClassVar[bool] = False
+
+    def __call__(self, z: Vector) -> Vector:
+        return self.program(z)
+
+    def on_vector(self, layout: Layout, z: Vector) -> Vector:
+        return self(z)
 
 
 def flatten(problem: Problem, z0: PyTree) -> tuple[FlatProblem, PyTree]:
@@ -54,13 +68,13 @@ def flatten_as(problem: Problem, layout: Layout) -> FlatProblem:
         return layout.flatten(F(layout.unflatten(z), *args), "The result of `F`")
 
     if not isinstance(F, AbstractOperator):
-        F = stage(flat_F, (F, args), _vector(layout))
+        F = _UserOperator(stage(flat_F, (F, args), layout.vector))
     lipschitz = None if problem.lipschitz is None else cast(problem.lipschitz, layout.dtype)
     return FlatProblem(F, _blocks(problem.prox, layout), lipschitz, layout)
 
 
 def _require_automatic_axes(tree: PyTree) -> None:
-    """On explicit mesh axes JAX wants each product's layout stated. We leave it to XLA."""
+    """On explicit mesh axes JAX wants each product's layout stated. We state none."""
     arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
     if any(any(jax.typeof(x).sharding.spec) for x in arrays):
         raise ValueError(
@@ -87,10 +101,6 @@ def _output_dtype(F: Callable, args: tuple, z0: PyTree, weak: bool) -> np.dtype:
     outputs = jax.tree.leaves(jax.eval_shape(call, jax.tree.map(spec, arrays)))
     narrow = outputs and all(x.dtype == np.float32 for x in outputs)
     return np.dtype(np.float32) if narrow else default_dtype()
-
-
-def _vector(layout: Layout) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
 
 def _blocks(prox: PyTree, layout: Layout) -> tuple[Block, ...]:

@@ -1,34 +1,32 @@
 """Derivatives of the residual r(z) = z − prox(z − γF(z)), for Newton and the adjoint."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
-from .._operators.base import AbstractOperator
-from .._util.arrays import Matrix, Vector
+from .._linalg.base import Linear
+from .._linalg.dense import LU
+from .._schedule.one_kernel import inlined
+from .._util.arrays import Matrix, Scalar, Vector
 from .problem import FlatProblem
-
-Linear = Callable[[Vector], Vector]
 
 
 def has_forward_derivative(problem: FlatProblem) -> bool:
     """False if F or the prox goes through `jax.pure_callback` or `jax.custom_vjp`."""
-    if not problem._has_user_code:
+    if not problem.user_programs:
         return True
-    layout = problem._layout
-    z = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
 
     def push(z: Vector) -> Vector:
-        step = jnp.ones((), layout.dtype)
+        step = jnp.ones((), z.dtype)
         both = lambda z: problem.prox(problem.F(z), step)
         # A `custom_vjp` objects only once its tangent is batched or compiled.
         return jax.vmap(lambda dz: jax.jvp(both, (z,), (dz,))[1])(z[None])
 
     try:
-        jax.eval_shape(push, z)
+        jax.eval_shape(push, problem.layout.vector)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True
@@ -51,22 +49,28 @@ def value_and_jacobian(
     problem: FlatProblem, z: Vector, forward: bool = True
 ) -> tuple[Vector, Matrix]:
     """F(z) and its dense Jacobian."""
-    if isinstance(problem._operator, AbstractOperator):
-        jacobian, units = problem._operator.jacobian(problem._times_units(z)), problem._units
+    jacobian, units = problem.operator.jacobian(problem.times_units(z)), problem.units
+    if jacobian is not None:
         return problem.F(z), jacobian if units is None else units[:, None] * jacobian * units[None]
     F, dF = linearise(problem.F, z, forward)
-    identity, together = jnp.eye(z.size, dtype=z.dtype), partial(_by_column, dF)
-    if not problem._inlines(z.size):
-        return F, together(identity)
-    # Together, the columns would make products of two matrices, which call a library.
-    in_turn = lambda identity: lax.map(dF, identity).T
-    return F, lax.platform_dependent(identity, cpu=in_turn, default=together)
+    # Together, the columns make products of two matrices, which call a library.
+    in_turn, together = lambda identity: lax.map(dF, identity).T, partial(_by_column, dF)
+    identity = jnp.eye(z.size, dtype=z.dtype)
+    return F, inlined(problem.is_inline, z.size, identity, loops=in_turn, library=together)
 
 
 def residual_jacobian(problem: FlatProblem, dP: Linear, slope: Matrix) -> Matrix:
     """∂r/∂z from the prox's derivative and `slope` = γ ∂F/∂z."""
-    if problem._is_free:
+    if problem.is_free:
         return slope
     identity = jnp.eye(len(slope), dtype=slope.dtype)
     # Grouped so that small slopes are not rounded away against the identity.
     return (identity - _by_column(dP, identity)) + _by_column(dP, slope)
+
+
+def newton_system(
+    problem: FlatProblem, dP: Linear, jacobian: Matrix, step: Scalar, mu: Array
+) -> LU:
+    """∂r/∂z for the Jacobian plus μ on its diagonal. μ is one number, or one for each row."""
+    shift = jnp.reshape(mu, (1, -1)) * jnp.eye(len(jacobian), dtype=jacobian.dtype)
+    return LU(residual_jacobian(problem, dP, step * (jacobian + shift)), problem.is_inline)

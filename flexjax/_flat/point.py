@@ -17,10 +17,10 @@ Evals = Int[Array, "2"]
 
 def evals(problem: FlatProblem, f: int | Array, prox: int | Array) -> Evals:
     """A count of evaluations of F and of the prox. With g = 0 there is no prox."""
-    return jnp.array([f, 0 if problem._is_free else prox], jnp.int32)
+    return jnp.array([f, 0 if problem.is_free else prox], jnp.int32)
 
 
-class Certificate(NamedTuple):
+class Candidate(NamedTuple):
     """A feasible point, F there, and the error F + ξ for a true subgradient ξ of g there."""
 
     value: Vector
@@ -41,13 +41,15 @@ def residual_norm(error: Vector) -> Scalar:
     return jnp.maximum(sqrt(squares), sizes / error.size**0.5)
 
 
-def certify(problem: FlatProblem, v: Vector, value: Vector, F: Vector, step: Scalar) -> Certificate:
-    """The certificate of `value = prox(v, step)`.
+def prox_candidate(
+    problem: FlatProblem, v: Vector, value: Vector, F: Vector, step: Scalar
+) -> Candidate:
+    """The candidate `value = prox(v, step)`.
 
     ξ comes from the v that the prox really saw. The equal form with z − z̄ reads zero when
     a tiny step rounds away.
     """
-    return Certificate(value, F, problem._error(value, F, (v - value) / step, step))
+    return Candidate(value, F, problem.error(value, F, (v - value) / step, step))
 
 
 class Extragradient(eqx.Module):
@@ -81,16 +83,16 @@ class Point(eqx.Module):
     z_bar: Vector
     r: Vector
     step_size: Scalar
-    _merit: Scalar  # γ²V: in the units of z, so it neither overflows nor vanishes with F's
-    _extragradient: Extragradient | None
+    merit: Scalar  # γ²V: in the units of z, so it neither overflows nor vanishes with F's
+    extragradient: Extragradient | None
 
     @property
-    def _lyapunov(self) -> Scalar:
-        return self._merit / self.step_size / self.step_size
+    def lyapunov(self) -> Scalar:
+        return self.merit / self.step_size / self.step_size
 
 
 def _times_step(problem: FlatProblem, F: Vector, step: Scalar) -> Vector:
-    return shielded(jnp.multiply, step, F) if problem._unrolled else step * F
+    return shielded(jnp.multiply, step, F) if problem.is_unrolled else step * F
 
 
 def free_point(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
@@ -121,43 +123,40 @@ def _merit_terms(z: Vector, z_bar: Vector, w: Vector, change: Vector) -> Vector:
 
 def lyapunov_in_users_units(problem: FlatProblem, point: Point) -> Scalar:
     """V with each entry's term in the units of the user's F. With g = 0 it is ‖F‖²."""
-    if problem._units is None:
-        return point._lyapunov
+    if problem.units is None:
+        return point.lyapunov
     known, step = extragradient(problem, point)[0], point.step_size
     terms = _merit_terms(point.z, point.z_bar, known.w, step * (point.F - known.F_bar))
-    terms = point.r**2 if problem._is_free else terms
-    return jnp.abs(jnp.sum(terms / (step * problem._units) ** 2))
+    terms = point.r**2 if problem.is_free else terms
+    return jnp.abs(jnp.sum(terms / (step * problem.units) ** 2))
+
+
+def extragradient_step(
+    problem: FlatProblem, z: Vector, F: Vector, step: Scalar
+) -> tuple[Vector, Vector, Vector]:
+    """z̄ = prox(z − γF(z)), then F(z̄), and w = prox(z − γF(z̄))."""
+    z_bar = problem.prox(z - _times_step(problem, F, step), step)
+    F_bar = problem.F(z_bar)
+    return z_bar, F_bar, problem.prox(z - _times_step(problem, F_bar, step), step)
 
 
 def evaluate(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
     """Complete (z, F(z)) to z̄, w and V, for one F and two proxes."""
-    push = _times_step(problem, F, step)
-    z_bar = problem.prox(z - push, step)
-    F_bar = problem.F(z_bar)
-    w = problem.prox(z - _times_step(problem, F_bar, step), step)
-
-    change = step * (F - F_bar)
-    if problem._is_free:
+    z_bar, F_bar, w = extragradient_step(problem, z, F, step)
+    push, change = _times_step(problem, F, step), step * (F - F_bar)
+    if problem.is_free:
         r, gap, merit = push, change**2, push**2
     else:
         r, gap, merit = z - z_bar, (w - z_bar) ** 2, _merit_terms(z, z_bar, w, change)
     terms = merit, gap, beyond_rounding(change, push) ** 2, _blurred(z, r) ** 2
-    merit, gap, rise, run = sums(*(lax.stop_gradient(terms) if problem._unrolled else terms))
+    merit, gap, rise, run = sums(*(lax.stop_gradient(terms) if problem.is_unrolled else terms))
     return Point(z, F, z_bar, r, step, merit, Extragradient(F_bar, w, gap, rise, run))
 
 
 def extragradient(problem: FlatProblem, point: Point) -> tuple[Extragradient, Evals]:
     """The extragradient step from a point, and what it cost if it was not yet known."""
-    if point._extragradient is not None:
-        return point._extragradient, evals(problem, 0, 0)
+    if point.extragradient is not None:
+        return point.extragradient, evals(problem, 0, 0)
     completed = evaluate(problem, point.z, point.F, point.step_size)
-    assert completed._extragradient is not None
-    return completed._extragradient, evals(problem, 1, 2)
-
-
-def certificate_of(problem: FlatProblem, point: Point) -> Certificate:
-    """The certificate of z̄ where F(z̄) is known, else that of z, for g = 0."""
-    if point._extragradient is None:
-        return Certificate(point.z, point.F, point.F)
-    v = point.z - point.step_size * point.F
-    return certify(problem, v, point.z_bar, point._extragradient.F_bar, point.step_size)
+    assert completed.extragradient is not None
+    return completed.extragradient, evals(problem, 1, 2)

@@ -1,4 +1,4 @@
-"""How large the terms are that make up each entry of F.
+"""Every measurement of F's slopes.
 
 Row i of F is made of the terms Jᵢⱼzⱼ, where J is the Jacobian, and an offset. Their size is what
 an error in that row should be compared with, and what the units of the problem are chosen from.
@@ -11,19 +11,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from .._operators.base import AbstractOperator
 from .._schedule.sums import norms
-from .._util.arrays import Vector, divide, eps, finite_or_zero, irregular
+from .._util.arrays import Scalar, Vector, divide, eps, finite_or_zero, irregular, norm, repeat
 from .jacobians import has_forward_derivative, value_and_jacobian
 from .point import beyond_rounding
 from .problem import FlatProblem
 
 _PROBES_FOR_UNITS = 6
 _PROBES_FOR_TERMS = 3
+_POWER_STEPS = 5
 
 
 class Slopes(NamedTuple):
@@ -36,10 +34,35 @@ class Slopes(NamedTuple):
 
 
 def _stated_spread(problem: FlatProblem, sizes: Vector) -> Vector | None:
-    if not isinstance(problem._operator, AbstractOperator):
-        return None
-    spread = problem._operator.spread(problem._times_units(sizes))
-    return None if spread is None else problem._times_units(spread)
+    spread = problem.operator.spread(problem.times_units(sizes))
+    return None if spread is None else problem.times_units(spread)
+
+
+def _change(problem: FlatProblem, z: Vector, F: Vector, move: Vector) -> Vector:
+    """How F changes over a move from z, where it has the value `F`."""
+    return beyond_rounding(problem.F(z + move) - F, F)
+
+
+def slope_along(
+    problem: FlatProblem, z: Vector, F: Vector, direction: Vector, size: Scalar
+) -> Vector:
+    """J times `direction`, by a difference so long beside `size` that rounding stays out of it."""
+    scale = divide(eps(z) ** 0.25 * jnp.where(size > 0, size, 1), norm(direction), 1.0)
+    return _change(problem, z, F, scale * direction) / scale
+
+
+def steepest_slope(problem: FlatProblem, z: Vector, F: Vector) -> tuple[Scalar, int]:
+    """The norm of J by power steps, or 0 if no slope is seen; and the evaluations of F."""
+
+    def power_step(_: Array, carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
+        v, slope = carry
+        image = finite_or_zero(slope_along(problem, z, F, divide(v, norm(v)), norm(z)))
+        largest = jnp.max(jnp.abs(image))  # Squares of the image itself could overflow.
+        v = divide(image, largest)
+        return v, jnp.maximum(slope, largest * norm(v))
+
+    start = jnp.asarray(irregular(z)), jnp.zeros((), z.dtype)
+    return repeat(_POWER_STEPS, power_step, start)[1], _POWER_STEPS
 
 
 def slopes_at(problem: FlatProblem, z: Vector, dense: bool) -> Slopes:
@@ -53,16 +76,14 @@ def slopes_at(problem: FlatProblem, z: Vector, dense: bool) -> Slopes:
         return Slopes(F, lambda s: jnp.sqrt(jnp.sum((jacobian * s[None]) ** 2, axis=1)), True, 0)
 
     def by_difference(move: Vector) -> Vector:
-        size, force, length = norms(z, F, move)
-        reach = eps(z) ** 0.25 * jnp.where(size > 0, size, jnp.where(force > 0, force, 1))
-        scale = divide(reach, length, 1.0)
-        return beyond_rounding(problem.F(z + scale * move) - F, F) / scale
+        size, force = norms(z, F)
+        return slope_along(problem, z, F, move, jnp.where(size > 0, size, force))
 
     F, push = jax.linearize(problem.F, z) if has_derivative else (problem.F(z), by_difference)
 
     def spread(sizes: Vector) -> Vector:
         add = lambda k, total: total + finite_or_zero(push(sizes * irregular(z, k))) ** 2
-        squares = lax.fori_loop(*_count(_PROBES_FOR_UNITS), add, jnp.zeros_like(z))
+        squares = repeat(_PROBES_FOR_UNITS, add, jnp.zeros_like(z))
         return jnp.sqrt(squares / _PROBES_FOR_UNITS)
 
     return Slopes(F, spread, False, 0 if has_derivative else _PROBES_FOR_UNITS)
@@ -74,7 +95,7 @@ class Terms(NamedTuple):
     size: Vector  # about the root of the sum of their squares
     total: Vector  # their sum
     offset: Vector  # the rest of F
-    is_stated: bool  # whether F is affine, and they were read off its matrix
+    is_affine: bool  # whether F is affine, and they were read off its matrix
     cost: int  # evaluations of F
 
     @property
@@ -89,7 +110,7 @@ def terms_at(problem: FlatProblem, z: Vector, F: Vector) -> Terms:
         offset = problem.F(jnp.zeros_like(z))
         return Terms(size, finite_or_zero(F - offset), offset, True, 1)
     reach = eps(z) ** 0.4
-    sides = 1 if isinstance(problem._operator, AbstractOperator) else 2
+    sides = 1 if problem.operator.is_stated else 2
 
     def probe(k: Array, found: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         # The last probe moves every entry the same way, which sums the terms.
@@ -97,17 +118,13 @@ def terms_at(problem: FlatProblem, z: Vector, F: Vector) -> Terms:
 
         def gentler(side: Array, least: Vector) -> Vector:
             sign = jnp.where(side == 0, 1, -1).astype(z.dtype)
-            change = sign * beyond_rounding(problem.F(z + sign * move) - F, F)
+            change = sign * _change(problem, z, F, sign * move)
             return jnp.where(jnp.abs(change) < jnp.abs(least), change, least)
 
-        change = lax.fori_loop(*_count(sides), gentler, jnp.full_like(z, jnp.inf))
+        change = repeat(sides, gentler, jnp.full_like(z, jnp.inf))
         change = finite_or_zero(change) / reach
         return jnp.maximum(found[0], jnp.abs(change)), change
 
     blank = jnp.zeros_like(z)
-    size, total = lax.fori_loop(*_count(_PROBES_FOR_TERMS + 1), probe, (blank, blank))
+    size, total = repeat(_PROBES_FOR_TERMS + 1, probe, (blank, blank))
     return Terms(size, total, F - total, False, sides * (_PROBES_FOR_TERMS + 1))
-
-
-def _count(stop: int) -> tuple[np.int32, np.int32]:
-    return np.int32(0), np.int32(stop)

@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._util.arrays import Flag, Vector, divide, finite_or_zero, power_of_two
+from .._util.arrays import Flag, Vector, divide, finite_or_zero, power_of_two, repeat
 from .probing import Slopes, slopes_at
 from .problem import FlatProblem
 
@@ -40,7 +40,7 @@ class Rescaling(NamedTuple):
 def rescale(problem: FlatProblem, z: Vector, is_start: Flag, dense: bool) -> Rescaling:
     """Units that suit the problem at z. With `dense` a Jacobian is worth forming."""
     slopes = slopes_at(problem, z, dense)
-    error = finite_or_zero(problem._error(z, slopes.F, jnp.zeros_like(z), jnp.ones((), z.dtype)))
+    error = finite_or_zero(problem.error(z, slopes.F, jnp.zeros_like(z), jnp.ones((), z.dtype)))
 
     def stage(index: Array, done: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
         change, _, calls = done
@@ -65,9 +65,9 @@ def rescale(problem: FlatProblem, z: Vector, is_start: Flag, dense: bool) -> Res
     change *= _for_flat_rows(problem, rows, z / change, error * change)
 
     limit = float(jnp.finfo(z.dtype).max) ** 0.4
-    units = problem._times_units(change)
+    units = problem.times_units(change)
     units = power_of_two(jnp.clip(jnp.where(jnp.isnan(units), 1, units), 1 / limit, limit))
-    change = problem._over_units(units)
+    change = problem.over_units(units)
     is_news = jnp.max(change) > _WORTH_A_RESTART * jnp.min(change)
     infinite = jnp.isinf(slopes.F)
     return Rescaling(units, is_news, infinite & ~jnp.all(infinite), 1 + slopes.cost * calls)
@@ -79,7 +79,7 @@ def _equilibrate(problem: FlatProblem, slopes: Slopes, change: Vector) -> tuple[
     def one_pass(carry: tuple) -> tuple:
         change, before, _, passes = carry
         rows = jnp.minimum(change * slopes.spread(change), jnp.finfo(change.dtype).max ** 0.45)
-        grouped = jnp.sqrt(problem._pooled(rows**2))
+        grouped = jnp.sqrt(problem.pooled(rows**2))
         logs = jnp.log2(jnp.where(grouped > 0, grouped, 1))
         logs = logs if slopes.is_exact else _without_noise(problem, logs, grouped > 0)
         mean, is_even = _mean_and_evenness(logs, grouped > 0)
@@ -113,7 +113,7 @@ def _without_noise(problem: FlatProblem, logs: Vector, counts: Array) -> Vector:
 
     The entries of one array mostly share a unit. Each pass would add to the noise between them.
     """
-    stops = np.cumsum([math.prod(shape) for shape in problem._layout.shapes])[:-1]
+    stops = np.cumsum([math.prod(shape) for shape in problem.layout.shapes])[:-1]
     stops = stops if len(stops) < _MOST_ARRAYS else []
     pieces = []
     for own, counted in zip(jnp.split(logs, stops), jnp.split(counts, stops), strict=True):
@@ -144,8 +144,8 @@ def _balance(
         return sizes[1], sizes[2], jnp.where(k == 0, jnp.hypot(averaged, z), averaged)
 
     blank = jnp.zeros_like(z)
-    before, own, after = lax.fori_loop(np.int32(0), hops, hop, (blank, blank, error))
-    own, other = (jnp.sqrt(problem._pooled(x**2)) for x in (own, (before + after) / 2))
+    before, own, after = repeat(hops, hop, (blank, blank, error))
+    own, other = (jnp.sqrt(problem.pooled(x**2)) for x in (own, (before + after) / 2))
     known = (own > 0) & (other > 0) & jnp.isfinite(own + other)
     logs = jnp.clip(jnp.log2(jnp.where(known, divide(own, other), 1)), -20, 20)
     logs = logs if slopes.is_exact else _without_noise(problem, logs, known)
@@ -158,7 +158,7 @@ def _for_flat_rows(problem: FlatProblem, rows: Vector, z: Vector, error: Vector)
 
     One step then moves such an unknown by its own size or, from zero, as far as the others move.
     """
-    rows, z, error = (jnp.sqrt(problem._pooled(x**2)) for x in (rows, z, error))
+    rows, z, error = (jnp.sqrt(problem.pooled(x**2)) for x in (rows, z, error))
     others = jnp.max(jnp.where(rows > 0, jnp.maximum(z, error), 0))
     from_zero = divide(jnp.where(others > 0, others, 1), error)
     factor = jnp.where(z > 0, jnp.sqrt(divide(z, error)), from_zero)

@@ -29,15 +29,12 @@ _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rul
 class _Program:
     """A jaxpr that equals any other with the same equations."""
 
-    def __init__(self, jaxpr: Jaxpr, source: list[Any], data: int) -> None:
-        self.jaxpr = jaxpr
-        self._source = source  # kept alive, because the key may hold its ids
-        self._has_rules = False
+    def __init__(self, jaxpr: Jaxpr, data: int) -> None:
+        self.jaxpr, self._has_rules = jaxpr, False
         equations = self._describe_jaxpr(jaxpr, cached=False)
-        # Rules cannot be compared. The functions that brought them stand in, with what the
-        # rules compute now, since they too may read a global.
-        rules = self._has_rules and (self._describe(source), self._describe_derivative(data))
-        self._key = equations, rules
+        # A `custom_jvp` or `custom_vjp` rule is a Python closure that is new in each trace, so two
+        # cannot be compared. The key holds the program of the derivative that they give instead.
+        self._key = equations, self._has_rules and self._describe_derivative(data)
         self._hash = hash(self._key)
 
     def __call__(self, *inputs: Array) -> Array:
@@ -78,8 +75,9 @@ class _Program:
                 closed = jax.make_jaxpr(partial(derivative, *way))(*avals)
             except Exception:  # a function need not have a derivative
                 continue
-            self._source.append(jaxpr := getattr(closed, "jaxpr", closed))
-            return self._describe_jaxpr(jaxpr, cached=False), *map(_digest, closed.consts)
+            # The key may hold ids of this program's parts, so it must stay alive.
+            self._derivative = _without_constants(closed)
+            return self._describe_jaxpr(self._derivative, False), *map(_digest, closed.consts)
         return None
 
     def _describe_jaxpr(self, jaxpr: Any, cached: bool) -> Hashable:
@@ -101,6 +99,7 @@ class _Program:
                     rows.append((key, id(value)))
                 else:
                     self._has_rules = True
+                    rows.append(getattr(getattr(value, "debug_info", None), "func_src_info", None))
         return (*rows, tuple(map(name, jaxpr.outvars)))
 
 
@@ -139,8 +138,11 @@ def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:
 
     closed = jax.make_jaxpr(call)(leaves, *inputs)
     consts = [x if eqx.is_array(x) else jnp.asarray(x) for x in closed.consts]
-    # The constants become inputs, so that the cached program holds on to no data.
-    jaxpr: Any = getattr(closed, "jaxpr", closed)
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     data = [*consts, *leaves]
-    return Staged(_Program(jaxpr, [treedef, *jax.tree.leaves(rest)], len(data)), data)
+    return Staged(_Program(_without_constants(closed), len(data)), data)
+
+
+def _without_constants(closed: Any) -> Jaxpr:
+    """The constants become the first inputs, so that a cached program holds on to no data."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])

@@ -1,64 +1,59 @@
-"""The dense linear solves inside a step.
+"""The dense factorisations inside a step.
 
-With `inline`, the CPU uses loops of plain operations, so that a small solve can become one
-kernel. Otherwise these call the platform's library bare: Lineax's checks cost more than
-the solve. A singular matrix gives a result that is not finite.
+With `inline` they are loops of plain operations, so that a small solve can become one kernel.
+Otherwise they call the platform's library bare, since Lineax's checks cost more than the solve.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import jax.scipy.linalg as jsl
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._util.arrays import Matrix, Vector
-
-T = TypeVar("T")
+from .._schedule.one_kernel import inlined
+from .._util.arrays import Matrix, Vector, repeat
+from .base import AbstractInverse
 
 _take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
 
-def solve_positive(matrix: Matrix, b: Vector, inline: bool) -> Vector:
-    """For a symmetric positive definite matrix."""
-    if inline:
-        return lax.platform_dependent(matrix, b, cpu=_by_ldl, default=_by_cholesky)
-    return _by_cholesky(matrix, b)
+class Positive(AbstractInverse):
+    """A symmetric positive definite matrix. It is factorised along with each right-hand side."""
+
+    matrix: Matrix
+    inline: bool = eqx.field(static=True)
+
+    def solve(self, b: Vector, transposed: bool = False) -> Vector:
+        return inlined(self.inline, len(b), self.matrix, b, loops=_by_ldl, library=_by_cholesky)
 
 
-def solve_general(matrix: Matrix, b: Vector, inline: bool) -> Vector:
-    return LU.of(matrix, inline).solve(b)
-
-
-class LU(eqx.Module):
+class LU(AbstractInverse):
     """The factors of a square matrix, with partial pivoting."""
 
     factors: Matrix  # L below the diagonal, U on and above it
     order: Int[Array, " n"]  # the row of the matrix that each row of the factors came from
     inline: bool = eqx.field(static=True)
 
-    @staticmethod
-    def of(matrix: Matrix, inline: bool) -> "LU":
-        by_library = lambda matrix: tuple(lax.linalg.lu(matrix)[::2])
-        if inline:
-            factors, order = lax.platform_dependent(matrix, cpu=_by_crout, default=by_library)
-        else:
-            factors, order = by_library(matrix)
-        return LU(factors, order, inline)
+    def __init__(self, matrix: Matrix, inline: bool) -> None:
+        library = lambda matrix: tuple(lax.linalg.lu(matrix)[::2])
+        found = inlined(inline, len(matrix), matrix, loops=_by_crout, library=library)
+        (self.factors, self.order), self.inline = found, inline
 
-    def solve(self, b: Array) -> Array:
-        """The solution for a vector b, or for each row of a matrix b."""
-        rows = jnp.atleast_2d(b)[:, self.order]
-        if self.inline:
-            in_turn = lambda factors, rows: lax.map(partial(_by_loops, factors), rows)
-            x = lax.platform_dependent(self.factors, rows, cpu=in_turn, default=_by_triangles)
-        else:
-            x = _by_triangles(self.factors, rows)
+    def solve(self, b: Array, transposed: bool = False) -> Array:
+        """Without `transposed`, b may also be a matrix with a right-hand side in each row."""
+        if transposed:
+            pull = jax.linear_transpose(
+                lambda b: _by_triangles(self.factors, b[None, self.order]), b
+            )
+            return pull(b[None])[0]
+        rows, size = jnp.atleast_2d(b)[:, self.order], len(self.order)
+        loops = lambda factors, rows: lax.map(partial(_by_loops, factors), rows)
+        x = inlined(self.inline, size, self.factors, rows, loops=loops, library=_by_triangles)
         return x.reshape(b.shape)
 
 
@@ -71,7 +66,7 @@ def _by_loops(factors: Matrix, b: Vector) -> Vector:
     places = np.arange(len(b), dtype=np.int32)
     forward = lambda k, b: b - jnp.where(places > k, _take(b, k) * _take(factors, k, 1), 0)
     diagonal = jnp.sum(jnp.where(places[:, None] == places[None], factors, 0), axis=1)
-    return _substitute(factors, 1 / diagonal, _repeat(len(b), forward, b))
+    return _substitute(factors, 1 / diagonal, repeat(len(b), forward, b))
 
 
 def _by_cholesky(matrix: Matrix, b: Vector) -> Vector:
@@ -88,7 +83,7 @@ def _by_ldl(matrix: Matrix, b: Vector) -> Vector:
         pivot = _take(row, k)
         return _put(upper, row, k), _put(inverses, jnp.where(pivot > 0, 1 / pivot, jnp.nan), k)
 
-    upper, inverses = _repeat(len(b), eliminate, (jnp.zeros_like(system), jnp.zeros_like(b)))
+    upper, inverses = repeat(len(b), eliminate, (jnp.zeros_like(system), jnp.zeros_like(b)))
     return _substitute(upper, inverses, upper[:, len(b)])
 
 
@@ -106,7 +101,7 @@ def _by_crout(matrix: Matrix) -> tuple[Matrix, Int[Array, " n"]]:
 
     blank = jnp.zeros_like(matrix)
     start = blank, blank, jnp.zeros(len(matrix), jnp.int32), jnp.ones(len(matrix), bool)
-    upper, lower, order, _ = _repeat(len(matrix), eliminate, start)
+    upper, lower, order, _ = repeat(len(matrix), eliminate, start)
     return jnp.where(rows[:, None] > rows[None], lower.T[order], upper), order
 
 
@@ -125,8 +120,4 @@ def _substitute(upper: Matrix, inverses: Vector, b: Vector) -> Vector:
         entry = _take(rest, k) * _take(inverses, k)
         return _put(x, entry, k), rest - entry * _take(upper, k, 1)
 
-    return _repeat(n, settle, (jnp.zeros_like(inverses), b))[0]
-
-
-def _repeat(count: int, body: Callable[[Array, T], T], start: T) -> T:
-    return lax.fori_loop(np.int32(0), np.int32(count), body, start)
+    return repeat(n, settle, (jnp.zeros_like(inverses), b))[0]

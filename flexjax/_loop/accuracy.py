@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._flat.point import Certificate, Evals, evals, residual_norm
+from .._flat.game import as_game
+from .._flat.point import Candidate, Evals, evals, residual_norm
 from .._flat.probing import Terms, terms_at
 from .._flat.problem import FlatProblem
 from .._schedule.sums import norms
 from .._util.arrays import Flag, Scalar, Vector, divide, eps, finite_or_zero, irregular
-from ..prox._simplex import EntropicSimplex, Simplex
 from .conditioning import conditioning_at
 from .underflow import vanished_by_rounding
 
@@ -59,14 +59,12 @@ class Verdict(NamedTuple):
 
 def size_of_zero(problem: FlatProblem, start: Vector) -> Scalar:
     """A solution at the origin has no size of its own, so the start lends it one."""
-    in_users_units = jnp.minimum(jnp.abs(problem._times_units(start)), 1)
-    return 0.01 * jnp.max(problem._over_units(in_users_units))
+    in_users_units = jnp.minimum(jnp.abs(problem.times_units(start)), 1)
+    return 0.01 * jnp.max(problem.over_units(in_users_units))
 
 
-def judge(
-    problem: FlatProblem, at: Certificate, tolerance: Tolerance, how: Circumstances
-) -> Verdict:
-    """Whether the certified point is the solution, to the relative tolerance."""
+def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circumstances) -> Verdict:
+    """Whether the candidate is the solution, to the relative tolerance."""
     assert tolerance.rtol is not None
     z, rtol, precision = at.value, tolerance.rtol, eps(at.value)
     is_lenient = how.is_stuck & tolerance.is_default
@@ -76,7 +74,7 @@ def judge(
     terms = terms_at(problem, z, at.F)
     allowed, cost = _allowed_errors(problem, at, terms, rtol, how.step)
     # An entry of a nonlinear F that fades away, as exp(z) does, must not pass for being small.
-    may_borrow = terms.is_stated | ~terms.has_offset
+    may_borrow = terms.is_affine | ~terms.has_offset
     least = jnp.where(may_borrow, precision**3 * reference / how.step, 0)
     allowed = jnp.maximum(how.share * allowed, least)
     error, more = _without_dust(problem, at, terms, allowed, rtol, reference, how.step)
@@ -92,7 +90,7 @@ def judge(
 
     # Rounding in large entries spills into small ones. That is a fair excuse only in good units.
     spill = jnp.where(largest <= 100 * rtol * lent, rtol * lent, 0)
-    if problem._units is not None:
+    if problem.units is not None:
         spill += jnp.where(may_borrow, jnp.maximum(4 * precision, 1e-3 * rtol) * largest, 0)
     lenience = _LENIENCE if z.dtype == jnp.float32 else 1
     is_excused = jnp.all(error <= jnp.maximum(lenience * allowed, spill / how.step))
@@ -100,7 +98,7 @@ def judge(
     entries_pass = (excess <= 1) | (is_lenient & is_excused)
 
     # A game is judged by what its players could gain, which the entries' errors bound.
-    if problem._simplices(Simplex, EntropicSimplex) is not None:
+    if as_game(problem) is not None:
         return Verdict(entries_pass, excess, jnp.array(False), cost)
 
     def is_near() -> Verdict:
@@ -134,36 +132,36 @@ def judge(
 
 
 def _allowed_errors(
-    problem: FlatProblem, at: Certificate, terms: Terms, rtol: Scalar, step: Scalar
+    problem: FlatProblem, at: Candidate, terms: Terms, rtol: Scalar, step: Scalar
 ) -> tuple[Vector, Evals]:
     """The error that each entry may have, and what it cost to find."""
     z, precision, cost = at.value, eps(at.value), evals(problem, 0, 0)
     # F's own size counts only as far as its rounding does: it may be a large multiplier.
     allowed = rtol * terms.size + jnp.minimum(16 * precision, 4 * rtol) * jnp.abs(at.F)
-    if all(block.is_entrywise for block in problem._blocks):
+    if all(prox.is_entrywise for prox in problem.proxes):
         return allowed, cost
 
     # A prox that ties entries together spreads their errors, except those that it clamps.
     weights = jnp.abs(z)
-    is_inexact = not all(block.has_quick_residual for block in problem._blocks)
+    is_inexact = not all(prox.has_quick_residual for prox in problem.proxes)
     if is_inexact:
         nudge = precision**0.5 * irregular(z) * (jnp.abs(at.F) + terms.size)
         moved = problem.prox(z + step * (at.error - at.F + nudge), step) != z
         weights, cost = jnp.where(moved, weights, 0), evals(problem, 0, 1)
-    shared = divide(problem._pooled(weights * allowed), problem._pooled(weights))
+    shared = divide(problem.pooled(weights * allowed), problem.pooled(weights))
     allowed = jnp.maximum(allowed, shared)
     if is_inexact:
         # Here ξ is (v − z)/γ, which carries the prox's rounding. The cap keeps a tiny γ from
         # loosening the tolerance.
-        rounding = 8 * precision * jnp.sqrt(problem._pooled(z * z)) / step
+        rounding = 8 * precision * jnp.sqrt(problem.pooled(z * z)) / step
         widened = jnp.where(allowed > 0, jnp.clip(rounding, allowed, 8 * allowed), rounding)
-        allowed = jnp.where(problem._where(lambda b: b.has_quick_residual), allowed, widened)
+        allowed = jnp.where(problem.where(lambda prox: prox.has_quick_residual), allowed, widened)
     return allowed, cost
 
 
 def _without_dust(
     problem: FlatProblem,
-    at: Certificate,
+    at: Candidate,
     terms: Terms,
     allowed: Vector,
     rtol: Scalar,
@@ -181,11 +179,11 @@ def _without_dust(
     def swept() -> tuple[Vector, Evals]:
         clean = jnp.where(is_dust, 0, z)
         F, cost = problem.F(clean), 1
-        other = jnp.abs(problem._error(clean, F, at.error - at.F, step))
+        other = jnp.abs(problem.error(clean, F, at.error - at.F, step))
         # What an equation with data of its own depends on is small, but it is no speck.
         is_needed = jnp.any(terms.has_offset & (other > error + allowed + 0.01 * terms.size))
         is_excused = ~is_needed
-        if not all(block.is_entrywise for block in problem._blocks):
+        if not all(prox.is_entrywise for prox in problem.proxes):
             # Tied entries share a unit, so a speck can meet a huge slope and do real harm.
             sound = jnp.where(error <= allowed, jnp.abs(at.F) + terms.size, 0)
             real = terms_at(problem, clean, F)
@@ -205,7 +203,7 @@ def _geometric_mean(x: Vector) -> Scalar:
 
 
 def _swamps_the_data(
-    problem: FlatProblem, at: Certificate, terms: Terms, step: Scalar, rtol: Scalar, share: Scalar
+    problem: FlatProblem, at: Candidate, terms: Terms, step: Scalar, rtol: Scalar, share: Scalar
 ) -> tuple[Flag, Evals]:
     """Whether z is so large that its terms hide an error of `share` of the residual at the origin.
 
@@ -218,7 +216,7 @@ def _swamps_the_data(
     def compare() -> tuple[Flag, Evals]:
         origin = problem.prox(jnp.zeros_like(at.value), step)
         F = finite_or_zero(problem.F(origin))
-        error = jnp.where(unclamped, problem._error(origin, F, -origin / step, step), 0)
+        error = jnp.where(unclamped, problem.error(origin, F, -origin / step, step), 0)
         there, inner, outer = norms(error, origin, at.value)
         is_far = (outer > 30 * inner) & (there > rtol * inner / step)
         blur = at.residual + eps(size) / 2 * size

@@ -9,7 +9,6 @@ in which J is zero and about 0 on the others, so 1 − H takes the former out. H
 direction whose slope is real but as small as rounding, and 4H(1 − H) finds those.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,11 +17,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._flat.jacobians import linearise, residual_jacobian, value_and_jacobian
-from .._flat.point import Certificate
+from .._flat.jacobians import linearise, newton_system, value_and_jacobian
+from .._flat.point import Candidate
 from .._flat.probing import Terms
 from .._flat.problem import FlatProblem
-from .._linalg.dense import LU
 from .._util.arrays import Flag, Matrix, Scalar, Vector, divide, eps, finite_or_zero, irregular
 
 # The rows that H is applied to: the error, samples of rounding, z, and two probes. With fewer
@@ -51,15 +49,16 @@ class Conditioning(NamedTuple):
 
 
 def conditioning_at(
-    problem: FlatProblem, at: Certificate, terms: Terms, step: Scalar, reference: Scalar
+    problem: FlatProblem, at: Candidate, terms: Terms, step: Scalar, reference: Scalar
 ) -> Conditioning:
     """It costs a Jacobian and a factorisation. `reference` is the size of the largest unknown."""
     z, precision = at.value, eps(at.value)
     jacobian = finite_or_zero(value_and_jacobian(problem, z)[1])
     _, dP = linearise(lambda v: problem.prox(v, step), z - step * at.F)
-    is_free, lengths, system = _regularised(problem, dP, jacobian, step)
+    is_free = (dP(irregular(z, 1)) != 0) | (dP(irregular(z, 2)) != 0)
+    lengths = jnp.sqrt(jnp.sum(jnp.where(is_free[None], jacobian, 0) ** 2, axis=1))
     mu = _regularisation(problem, lengths, step)
-    factors = LU.of(system(mu), problem._inlines(z.size))
+    factors = newton_system(problem, dP, jacobian, step, mu)
 
     made_of = jnp.hypot(terms.size, jnp.where(is_free, terms.offset, 0))
     rounding = [precision * made_of * irregular(z, variant) for variant in (1, 3, 5, 7)]
@@ -96,26 +95,17 @@ def conditioning_at(
     return Conditioning(distance, uncertainty, length(x[_Z]) < 0.1 * length(z))
 
 
-def _regularised(problem: FlatProblem, dP: Callable, jacobian: Matrix, step: Scalar) -> tuple:
-    """Which entries the prox leaves free, the rows' lengths on them, and μ ↦ ∂r/∂z for J + μ."""
-    identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
-    is_free = (dP(irregular(identity[0], 1)) != 0) | (dP(irregular(identity[0], 2)) != 0)
-    lengths = jnp.sqrt(jnp.sum(jnp.where(is_free[None], jacobian, 0) ** 2, axis=1))
-    system = lambda mu: residual_jacobian(problem, dP, step * (jacobian + mu[None] * identity))
-    return is_free, lengths, system
-
-
 def _regularisation(problem: FlatProblem, lengths: Vector, step: Scalar) -> Vector:
     """μ for each row. Float64 can afford a wider margin above rounding than float32."""
     margin = (12 if lengths.dtype == jnp.float32 else 128) * eps(lengths)
     # The derivative of a prox that ties entries together adds rounding of its own.
-    has_own_size = problem._where(lambda block: block.is_entrywise) & (lengths > 0)
+    has_own_size = problem.where(lambda prox: prox.is_entrywise) & (lengths > 0)
     return margin * jnp.where(has_own_size, lengths, jnp.maximum(lengths, 0.5 / step))
 
 
 def _sizes(
     problem: FlatProblem,
-    at: Certificate,
+    at: Candidate,
     terms: Terms,
     jacobian: Matrix,
     made_of: Vector,
@@ -132,7 +122,7 @@ def _sizes(
     floor = share * reference * jnp.max(slopes, axis=1)
     sizes = jnp.min(divide(jnp.maximum(made_of, floor)[:, None], slopes, jnp.inf), axis=0)
     # A set such as the simplex is one more equation, on all its entries.
-    group = 4 * jnp.sqrt(problem._pooled(at.value**2))
-    is_set = problem._where(lambda block: block.is_constraint and not block.is_entrywise)
+    group = 4 * jnp.sqrt(problem.pooled(at.value**2))
+    is_set = problem.where(lambda prox: prox.is_constraint and not prox.is_entrywise)
     sizes = jnp.where(is_set & (group > 0), jnp.minimum(sizes, group), sizes)
     return jnp.maximum(sizes, jnp.abs(at.value))

@@ -36,16 +36,23 @@ class Scaling(NamedTuple):
     longest_gap: int
 
 
+class Options(NamedTuple):
+    """The arguments of `solve` that shape the program."""
+
+    max_steps: int
+    history: bool
+    progress: bool
+    throw: bool
+    padding: float | None  # what stands for NaN in the history, if anything
+
+
 class Settings(eqx.Module):
     """Everything about a solve but the problem and the start."""
 
     solver: AbstractSolver
     rule: stopping.Rule
     scaling: Scaling | None = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True)
-    history: bool = eqx.field(static=True)
-    progress: bool = eqx.field(static=True)
-    throw: bool = eqx.field(static=True)
+    options: Options = eqx.field(static=True)
 
 
 class Outcome(NamedTuple):
@@ -83,7 +90,11 @@ def run(
 ) -> Outcome:
     """Step until the stopping rule ends the solve. Reverse mode needs a `bounded_loop`."""
     start = lax.stop_gradient(z0)
-    history = jnp.full((settings.max_steps, 5), jnp.nan, z0.dtype) if settings.history else None
+    history = (
+        jnp.full((settings.options.max_steps, 5), jnp.nan, z0.dtype)
+        if settings.options.history
+        else None
+    )
     monitor, zero = stopping.begin(problem, start), jnp.int32(0)
     begin = lambda state: _Carry(state, monitor, jnp.array(True), zero, history)
 
@@ -95,14 +106,14 @@ def run(
         problem = _with_units(problem, found.units, found.infinite)
         monitor = monitor._replace(spent=evals(problem, found.f_evals, 0))
     driver = _Driver(problem, start, settings)
-    carry = begin(settings.solver._init(problem, problem._over_units(z0)))
+    carry = begin(settings.solver.first_state(problem, problem.over_units(z0)))
     if bounded_loop is None:
-        return _conclude(problem, driver.run_until(settings.max_steps, carry), settings)
+        return _conclude(problem, driver.run_until(settings.options.max_steps, carry), settings)
     return _conclude(problem, driver.run_bounded(bounded_loop, carry), settings)
 
 
 def _with_units(problem: FlatProblem, units: Vector, infinite: Array) -> FlatProblem:
-    return dataclasses.replace(problem, _units=units, _infinite=infinite)
+    return dataclasses.replace(problem, units=units, infinite=infinite)
 
 
 def _run_in_rounds(
@@ -114,12 +125,12 @@ def _run_in_rounds(
 
     @jax.jit  # traced once, for its shapes and for its use
     def initial_state(units: Vector, infinite: Array, z: Vector) -> AbstractState:
-        return settings.solver._init(_with_units(problem, units, infinite), z / units)
+        return settings.solver.first_state(_with_units(problem, units, infinite), z / units)
 
     def one_round(last: _Round) -> _Round:
         carry, is_first = last.carry, last.restarts == 0
         old = _with_units(problem, last.units, last.infinite)
-        reached = carry.state.certificate(old).value
+        reached = carry.state.candidate(old).value
         z = jnp.where(is_first, z0, reached)
         found = rescale(old, z, is_first, scaling.dense)
         may_restart = found.is_news & (last.restarts <= _MOST_RESTARTS) & all_finite(z)
@@ -139,11 +150,11 @@ def _run_in_rounds(
         now = lax.cond(is_first | may_restart, restart, lambda: kept)
         gap = jnp.clip(carry.steps, scaling.first_renewal, scaling.longest_gap)
         driver = _Driver(_with_units(problem, now.units, now.infinite), z0, settings)
-        until = jnp.minimum(carry.steps + gap, settings.max_steps)
+        until = jnp.minimum(carry.steps + gap, settings.options.max_steps)
         return now._replace(carry=driver.run_until(until, now.carry))
 
     def goes_on(last: _Round) -> Flag:
-        return (last.restarts == 0) | _is_running(last.carry, settings.max_steps)
+        return (last.restarts == 0) | _is_running(last.carry, settings.options.max_steps)
 
     units, infinite = jnp.ones_like(z0), jnp.zeros(z0.shape, bool)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(initial_state, units, infinite, z0))
@@ -161,12 +172,12 @@ class _Driver:
     def __init__(self, problem: FlatProblem, start: Vector, settings: Settings) -> None:
         self.problem, self.start, self.settings = problem, start, settings
         # Stopping is a decision, not a function to differentiate.
-        self.frozen = lax.stop_gradient(problem) if problem._unrolled else problem
+        self.frozen = lax.stop_gradient(problem) if problem.is_unrolled else problem
 
     def run_until(self, until: Int[Array, ""] | int, carry: _Carry) -> _Carry:
         def step_and_review(carry: _Carry) -> _Carry:
             is_ordinary = lambda carry: ~carry.is_due & (carry.steps < until)
-            if self.settings.max_steps > 0:
+            if self.settings.options.max_steps > 0:
                 carry = lax.while_loop(is_ordinary, self.step, carry)
             return self.review(carry)
 
@@ -174,7 +185,7 @@ class _Driver:
 
     def run_bounded(self, bounded_loop: Callable, carry: _Carry) -> _Carry:
         """The same with one level, since each level of a bounded loop multiplies its length."""
-        max_steps = self.settings.max_steps
+        max_steps = self.settings.options.max_steps
 
         def review_and_step(carry: _Carry) -> _Carry:
             frozen = lax.stop_gradient(carry)
@@ -190,8 +201,8 @@ class _Driver:
         return bounded_loop(is_running, review_and_step, carry, max_steps=max_steps + 1)
 
     def step(self, carry: _Carry) -> _Carry:
-        state, steps = self.settings.solver._step(self.problem, carry.state), carry.steps + 1
-        now = lax.stop_gradient(state).certificate(self.frozen)
+        state, steps = self.settings.solver.next_state(self.problem, carry.state), carry.steps + 1
+        now = lax.stop_gradient(state).candidate(self.frozen)
         monitor, is_due = stopping.record(
             self.frozen, self.settings.rule, carry.monitor, now, steps
         )
@@ -199,21 +210,21 @@ class _Driver:
 
     def review(self, carry: _Carry) -> _Carry:
         problem, rule, state, steps = self.frozen, self.settings.rule, carry.state, carry.steps
-        now = state.confirm(problem)
-        spent = carry.monitor.spent + evals(problem, int(state.estimates), 0)
+        now = state.exact_candidate(problem)
+        spent = carry.monitor.spent + evals(problem, int(state.candidate_is_estimate), 0)
         monitor, _ = stopping.record(problem, rule, carry.monitor._replace(spent=spent), now, steps)
-        if self.settings.progress:
+        if self.settings.options.progress:
             residual = stopping.residuals_of(problem, now).reported
-            show_progress(steps, self.settings.max_steps, residual, done=False)
+            show_progress(steps, self.settings.options.max_steps, residual, done=False)
         step, can_recover = state.step_size.value, state.can_recover()
         monitor = stopping.review(problem, rule, monitor, now, self.start, step, steps, can_recover)
         return self._with_history(carry._replace(monitor=monitor, is_due=jnp.array(False)))
 
     def _with_history(self, carry: _Carry) -> _Carry:
-        if carry.history is None or self.settings.max_steps == 0:
+        if carry.history is None or self.settings.options.max_steps == 0:
             return carry
         problem, state = self.frozen, lax.stop_gradient(carry.state)
-        residual = stopping.residuals_of(problem, state.certificate(problem)).reported
+        residual = stopping.residuals_of(problem, state.candidate(problem)).reported
         row = [residual, *state.diagnostics(problem), *(state.evals + carry.monitor.spent)]
         row = jnp.stack([jnp.asarray(x, residual.dtype) for x in row])
         index = jnp.maximum(carry.steps - 1, 0)
@@ -224,17 +235,17 @@ class _Driver:
 def _conclude(problem: FlatProblem, carry: _Carry, settings: Settings) -> Outcome:
     state, monitor, _, steps, history = carry
     status = jnp.where(monitor.status == stopping.RUNNING, Status.MAX_STEPS.value, monitor.status)
-    last = state.confirm(problem)
+    last = state.exact_candidate(problem)
     residual = stopping.residuals_of(*lax.stop_gradient((problem, last))).reported
-    use_last = (status <= Status.MAX_STEPS.value) | state.estimates
-    if problem._unrolled:  # the best point carries no derivative
+    use_last = (status <= Status.MAX_STEPS.value) | state.candidate_is_estimate
+    if problem.is_unrolled:  # the best point carries no derivative
         use_last |= status == Status.STALLED.value
     use_last &= jnp.isfinite(residual)
     best = lax.stop_gradient((monitor.best.value, monitor.best.residuals.reported))
-    value, residual = select(use_last, (problem._times_units(last.value), residual), best)
+    value, residual = select(use_last, (problem.times_units(last.value), residual), best)
     status = jnp.where(all_finite(value), status, Status.NONFINITE.value)
-    if settings.progress:
-        show_progress(steps, settings.max_steps, residual, done=True)
-    counts = state.evals + monitor.spent + evals(problem, int(state.estimates), 0)
+    if settings.options.progress:
+        show_progress(steps, settings.options.max_steps, residual, done=True)
+    counts = state.evals + monitor.spent + evals(problem, int(state.candidate_is_estimate), 0)
     step = lax.stop_gradient(state.step_size.value)
-    return Outcome(value, status, residual, steps, counts, step, problem._units, history)
+    return Outcome(value, status, residual, steps, counts, step, problem.units, history)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._flat.point import Certificate, Evals, evals, residual_norm
+from .._flat.point import Candidate, Evals, evals, residual_norm
 from .._flat.problem import FlatProblem, stand_in_for_infinity
 from .._schedule.sums import norms
 from .._solution import Status
@@ -95,19 +95,19 @@ def in_new_units(monitor: Monitor, steps: Count) -> Monitor:
     )
 
 
-def residuals_of(problem: FlatProblem, at: Certificate) -> Residuals:
-    if problem._units is None:
+def residuals_of(problem: FlatProblem, at: Candidate) -> Residuals:
+    if problem.units is None:
         return Residuals(*[at.residual] * 2)
-    return Residuals(at.residual, residual_norm(problem._over_units(at.error)))
+    return Residuals(at.residual, residual_norm(problem.over_units(at.error)))
 
 
 def record(
-    problem: FlatProblem, rule: Rule, monitor: Monitor, now: Certificate, steps: Count
+    problem: FlatProblem, rule: Rule, monitor: Monitor, now: Candidate, steps: Count
 ) -> tuple[Monitor, Flag]:
     """Note a new point, and say whether a review is due. Most steps need only this."""
     residuals, best = residuals_of(problem, now), monitor.best
     ranked = lambda x: x.reported if rule.tolerance.rtol is None else x.scaled
-    better = best._replace(value=problem._times_units(now.value), residuals=residuals, step=steps)
+    better = best._replace(value=problem.times_units(now.value), residuals=residuals, step=steps)
     monitor = monitor._replace(
         best=select(ranked(residuals) < ranked(best.residuals), better, best)
     )
@@ -120,7 +120,7 @@ def review(
     problem: FlatProblem,
     rule: Rule,
     monitor: Monitor,
-    now: Certificate,
+    now: Candidate,
     start: Vector,
     step: Scalar,
     steps: Count,
@@ -133,9 +133,9 @@ def review(
     size, force, moved, drift, users_size, start_size = norms(
         now.value,
         step * unclamped(now.F),
-        now.value - problem._over_units(best.value),
+        now.value - problem.over_units(best.value),
         now.value - monitor.trend.value,
-        problem._times_units(now.value),
+        problem.times_units(now.value),
         start,
     )
     length = jnp.maximum(jnp.maximum(users_size, start_size), precision)
@@ -145,8 +145,8 @@ def review(
     )
 
     is_finite = residual < jnp.inf
-    if problem._infinite is not None:  # the prox must clamp an entry of F that is infinite
-        is_loose = problem._infinite & (jnp.abs(now.error) > stand_in_for_infinity(step) / 2)
+    if problem.infinite is not None:  # the prox must clamp an entry of F that is infinite
+        is_loose = problem.infinite & (jnp.abs(now.error) > stand_in_for_infinity(step) / 2)
         is_loose &= jnp.abs(now.value) > 1 / precision**2
         is_finite, can_recover = is_finite & ~jnp.any(is_loose), can_recover & ~jnp.any(is_loose)
     rounding = precision * (size + force)
@@ -162,7 +162,7 @@ def review(
         monitor = monitor._replace(target=jnp.zeros_like(residual))
         is_right = reported <= rule.tolerance.atol
     else:
-        start = problem._over_units(start)
+        start = problem.over_units(start)
         # No term of F exceeds this scale by much, so the test cannot pass above it.
         ceiling = 2 * rtol * (size + force + size_of_zero(problem, start)) / step
         trend, amplification = _follow(monitor.trend, now, residual, jnp.minimum(drift, size))
@@ -195,9 +195,7 @@ def review(
     )
 
 
-def _follow(
-    trend: Trend, now: Certificate, residual: Scalar, drift: Scalar
-) -> tuple[Trend, Scalar]:
+def _follow(trend: Trend, now: Candidate, residual: Scalar, drift: Scalar) -> tuple[Trend, Scalar]:
     """The trend with this point in it, and a cautious estimate of distance over residual."""
     latest = divide(drift, trend.residual)
     has_fallen = residual <= 0.1 * trend.residual
@@ -209,7 +207,7 @@ def _test_if_due(
     problem: FlatProblem,
     rule: Rule,
     monitor: Monitor,
-    now: Certificate,
+    now: Candidate,
     how: Circumstances,
     steps: Count,
     ceiling: Scalar,

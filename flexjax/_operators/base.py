@@ -1,28 +1,35 @@
 """What an operator declares about itself."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import PyTree
 
 from .._util.arrays import Matrix, Vector
+from .._util.layout import Layout
 
 
 class AbstractOperator(eqx.Module):
-    """An F made of arrays alone, which knows its own Jacobian."""
+    """An F that tells the solvers its structure."""
+
+    is_stated: ClassVar[bool] = True  # It is made of arrays alone, and runs none of a user's code.
+    is_bilinear: ClassVar[bool] = False
 
     @property
-    @abc.abstractmethod
     def shapes(self) -> PyTree:
-        """The structure of z, with the length of each vector as its leaves."""
+        """The structure of z, with the length of each vector as its leaves, if it is known."""
+        return None
 
     @abc.abstractmethod
     def __call__(self, z: Any) -> PyTree: ...
 
-    @abc.abstractmethod
-    def jacobian(self, z: Vector) -> Matrix:
-        """The dense Jacobian, in flat coordinates."""
+    def on_vector(self, layout: Layout, z: Vector) -> Vector:
+        return layout.flatten(self(layout.unflatten(z)))
+
+    def jacobian(self, z: Vector) -> Matrix | None:
+        """The dense Jacobian at a flat z. None leaves it to automatic differentiation."""
+        return None
 
     def spread(self, sizes: Vector) -> Vector | None:
         """√Σⱼ(Jᵢⱼ sizesⱼ)² for each row i of a constant Jacobian J. None if J is not constant."""

@@ -1,17 +1,14 @@
 """The operators of saddle points whose players meet through a matrix."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.experimental import sparse
 
+from .._schedule.sums import products
 from .._util.arrays import Matrix, Vector
 from .._util.matrices import dense, row_squares
 from .base import AbstractOperator
-
-# Up to this size XLA fuses a sum of products with its neighbours, which it never does a `dot`.
-_LARGEST_FUSED = 32
 
 
 class Bilinear(AbstractOperator):
@@ -20,18 +17,15 @@ class Bilinear(AbstractOperator):
     A: Any
     a: Vector | float = 0.0
     b: Vector | float = 0.0
+    is_bilinear: ClassVar[bool] = True
 
     @property
     def shapes(self) -> tuple[int, int]:
         return tuple(self.A.shape)
 
     def __call__(self, z: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        x, y = z
-        if not isinstance(self.A, sparse.BCOO) and max(self.A.shape) <= _LARGEST_FUSED:
-            Ay, xA = jnp.sum(self.A * y[None], axis=1), jnp.sum(self.A * x[:, None], axis=0)
-            return Ay + self.a, -xA - self.b
-        # `A.T @ x` can make XLA build the transpose on every step.
-        return self.A @ y + self.a, -(x @ self.A) - self.b
+        Ay, xA = products(self.A, *z)
+        return Ay + self.a, -xA - self.b
 
     def jacobian(self, z: Vector) -> Matrix:
         A = dense(self.A)

@@ -4,16 +4,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental import sparse
 
 from .._util.arrays import Matrix, Vector
+from .._util.inputs import is_sparse
 from .base import AbstractOperator
 
 
 class Logistic(AbstractOperator):
     """F(z) = K sigmoid(Kᵀz), the gradient of Σ log(1 + exp(Kᵀz)).
 
-    K has one column per example, which is the faster layout for XLA on a CPU.
+    K has one column per example, so that both products read it in order.
     """
 
     K: Any
@@ -26,7 +26,7 @@ class Logistic(AbstractOperator):
         return self.K @ jax.nn.sigmoid(z @ self.K)
 
     def jacobian(self, z: Vector) -> Matrix:
-        if isinstance(self.K, sparse.BCOO):
+        if is_sparse(self.K):
             _, push = jax.linearize(self, z)
             return jax.lax.map(push, jnp.eye(z.size, dtype=z.dtype))
         p = jax.nn.sigmoid(z @ self.K)

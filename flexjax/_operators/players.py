@@ -1,5 +1,6 @@
 """Operators made from players' losses."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -29,7 +30,15 @@ def gradient(loss: Callable[[PyTree], Array], z: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda x: jnp.where(outside, jnp.nan, x), slopes)
 
 
-class PlayerGradients(eqx.Module):
+class AbstractPlayers(eqx.Module):
+    """An F whose players have losses."""
+
+    @abc.abstractmethod
+    def loss(self, player: int, strategy: PyTree, z: PyTree, args: tuple) -> Array:
+        """A player's loss if they alone switch to `strategy`."""
+
+
+class PlayerGradients(AbstractPlayers):
     """F stacks each player's gradient of their own loss."""
 
     losses: tuple[Callable[..., Array], ...]
@@ -48,12 +57,11 @@ class PlayerGradients(eqx.Module):
         return jnp.stack(own) if is_array else _like(z, own)
 
     def loss(self, player: int, strategy: PyTree, z: PyTree, args: tuple) -> Array:
-        """A player's loss if they alone switch to `strategy`."""
         profile = [strategy if i == player else other for i, other in enumerate(z)]
         return self.losses[player](_like(z, profile), *args)
 
 
-class SaddleField(eqx.Module):
+class SaddleField(AbstractPlayers):
     """F for a zero-sum game: x descends f, and y ascends it."""
 
     f: Callable[..., Array]

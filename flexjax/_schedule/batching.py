@@ -98,3 +98,14 @@ def _batch_axes(sharding: Any, size: int) -> tuple[str, ...]:
         if kind == AxisType.Auto and mesh.shape[name] > 1 and size % devices == 0:
             axes += (name,)
     return axes
+
+
+def require_no_batch_collective(jaxprs: list[Any]) -> None:
+    """The members of a batch stop at different steps, so they cannot wait for each other."""
+    names = {getattr(effect, "name", None) for jaxpr in jaxprs for effect in jaxpr.effects}
+    if names := names - {None, *jax.sharding.get_abstract_mesh().axis_names}:
+        raise ValueError(
+            f"F or the prox communicates over the `vmap` axis {names.pop()!r}, but each member of "
+            "a batch is solved alone. Coupled members are one problem: make the batch an axis of "
+            "z, and use `jax.vmap` and `jnp.mean` inside F."
+        )

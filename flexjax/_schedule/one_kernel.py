@@ -5,19 +5,20 @@ the cost. From jaxlib 0.12 it merges a small loop unasked, unless the loop calls
 such as LAPACK. Earlier versions must be asked, and fail to compile what they cannot merge.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jaxlib.version
+import numpy as np
 from jax import lax
+from jax.core import ShapedArray
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Primitive, jaxprs_in_params
+from jax.interpreters import mlir
+from jaxtyping import PyTree
 
-from .._flat.problem import FlatProblem
-from .._flat.staging import Staged
 from .platform import stays_on_one_cpu
 
 T = TypeVar("T")
@@ -29,27 +30,37 @@ _DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 _PRIMITIVES = frozenset(
     """
     abs add add_any and argmax argmin atan2 bitcast_convert_type broadcast_in_dim ceil clamp
-    concatenate cond
-    convert_element_type copy cos cumsum custom_jvp_call div dot_general dynamic_slice
-    dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite
-    jit le log log1p log2 logistic lt max min mul ne neg not one_minus_square or pad
-    platform_index pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    rem reshape rev rsqrt scan select_n shift_right_logical
-    sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh tile transpose unstack while xor
+    concatenate cond convert_element_type copy cos cumsum custom_jvp_call div dot_general
+    dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le log log1p log2 logistic lt max min mul ne neg not one_minus_square or pad
+    platform_index pow reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
+    reshape rev rsqrt scan select_n shift_right_logical sign sin slice split sqrt square squeeze
+    stack stop_gradient sub tanh tile transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
 
-def inline_if_small(problem: FlatProblem) -> FlatProblem:
-    """Tell the directions to call no library, if F and the prox need none either."""
-    parts = [problem._operator, *(block.prox for block in problem._blocks)]
-    inline = (
-        problem._layout.size <= _LARGEST
-        and all(x.size < _LIBRARY_SIZE for x in jax.tree.leaves(problem) if hasattr(x, "size"))
-        and all(_needs_no_library(p.program.jaxpr) for p in parts if isinstance(p, Staged))
-    )
-    return dataclasses.replace(problem, _inline=inline)
+# This is true in a program that `jax.export` has made, which only its lowering can tell.
+_is_exported = Primitive("flexjax_is_exported")
+_is_exported.def_abstract_eval(lambda: ShapedArray((), bool))
+_is_exported.def_impl(lambda: False)
+mlir.register_lowering(
+    _is_exported,
+    lambda ctx: [mlir.ir_constant(np.bool_(ctx.module_context.lowering_parameters.for_export))],
+)
+
+
+def fits_one_kernel(unknowns: int, data: PyTree, jaxprs: list[Any]) -> bool:
+    """Whether a problem is so small and plain that its steps had better call no library."""
+    is_small = all(x.size < _LIBRARY_SIZE for x in jax.tree.leaves(data) if hasattr(x, "size"))
+    return unknowns <= _LARGEST and is_small and all(map(_needs_no_library, jaxprs))
+
+
+def inlined(inline: bool, size: int, *args: Any, loops: Callable, library: Callable) -> Any:
+    """`loops(*args)` on a CPU if one kernel is wanted. A library wins above a size of 32."""
+    if inline and size <= 32:
+        return lax.platform_dependent(*args, cpu=loops, default=library)
+    return library(*args)
 
 
 def one_kernel(jitted: Any) -> Callable[..., Any]:
@@ -68,7 +79,9 @@ def one_kernel(jitted: Any) -> Callable[..., Any]:
         # A kernel cannot communicate, and an empty argument is unused in spite of the barriers.
         may_ask = _MUST_ASK and stays_on_one_cpu() and all(_is_small(x) and x.size for x in args)
         if may_ask and _needs_no_library(jitted.trace(*args).jaxpr):
-            return lax.platform_dependent(*args, cpu=merged, default=jitted)
+            # An exported program may later be called with input that is spread over devices.
+            on_cpu = lambda *args: lax.cond(_is_exported.bind(), jitted, merged, *args)
+            return lax.platform_dependent(*args, cpu=on_cpu, default=jitted)
         return jitted(*args)
 
     return call

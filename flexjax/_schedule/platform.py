@@ -1,10 +1,19 @@
 """What differs between a CPU and an accelerator."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import AxisType
+
+from .._util.arrays import Matrix, all_finite
+
+T = TypeVar("T")
+
+# Compiler options for a program that runs for less time than it would take to optimise.
+QUICK_COMPILE: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_level": 0}}
 
 
 def stays_on_one_cpu() -> bool:
@@ -26,3 +35,10 @@ def full_precision() -> Iterator[None]:
     """Trace products at `matmul_precision`. A rule needs its own: JAX may trace it later."""
     with jax.default_matmul_precision(matmul_precision()):
         yield
+
+
+def on_finite(routine: Callable[[Matrix], T], matrix: Matrix) -> T:
+    """The routine's result, or NaN if the matrix is not finite. LAPACK may never end on NaN."""
+    is_finite = all_finite(matrix)
+    result = routine(jnp.where(is_finite, matrix, 0))
+    return jax.tree.map(lambda x: jnp.where(is_finite, x, jnp.nan), result)

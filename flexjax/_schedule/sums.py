@@ -1,4 +1,6 @@
-"""Sums arranged so that XLA makes few kernels of them."""
+"""Sums and products, arranged so that XLA makes few kernels of them."""
+
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,10 +8,13 @@ from jax import lax
 from jaxtyping import Array
 
 from .._util.arrays import Scalar, Vector
+from .._util.inputs import is_sparse
 from .platform import stays_on_one_cpu
 
 SHORT = 1024  # entries, up to which one running sum is fast and rounds little
 _RUN = 8
+# Up to this size XLA fuses a sum of products with its neighbours, which it never does a `dot`.
+_LARGEST_FUSED = 32
 
 
 def sums(*terms: Array) -> tuple[Array, ...]:
@@ -39,3 +44,10 @@ def _running_sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
 def norms(*vectors: Vector) -> tuple[Scalar, ...]:
     """For decisions only: these have no derivative."""
     return tuple(jnp.sqrt(jnp.stack(sums(*(x * x for x in lax.stop_gradient(vectors))))))
+
+
+def products(A: Any, x: Vector, y: Vector) -> tuple[Vector, Vector]:
+    """Ay and xᵀA. The second is not written `A.T @ x`, for which XLA may build the transpose."""
+    if is_sparse(A) or max(A.shape) > _LARGEST_FUSED:
+        return A @ y, x @ A
+    return jnp.sum(A * y[None], axis=1), jnp.sum(A * x[:, None], axis=0)

@@ -52,7 +52,7 @@ class AdaptiveGRAAL(AbstractForwardMethod):
         memory = _Memory(average, _PHI * next_step / step, next_step)
         return Advance(found.value, found.F, found, memory, jnp.zeros_like(step), cost)
 
-    def _step(self, problem: FlatProblem, state: ForwardState) -> ForwardState:
-        state = super()._step(problem, state)
+    def next_state(self, problem: FlatProblem, state: ForwardState) -> ForwardState:
+        state = super().next_state(problem, state)
         step_size = StepSize(state.memory.next_step, state.step_size.bound)
         return dataclasses.replace(state, step_size=step_size)

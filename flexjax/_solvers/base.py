@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from .._flat.flatten import flatten, flatten_as
-from .._flat.point import Certificate, Evals, evals
+from .._flat.point import Candidate, Evals, evals
 from .._flat.problem import FlatProblem
 from .._problem import Problem
 from .._schedule.platform import full_precision
@@ -24,7 +24,7 @@ class AbstractState(eqx.Module):
     layout: Layout = eqx.field(static=True)
     step_size: StepSize
     evals: Evals
-    estimates: ClassVar[bool] = False
+    candidate_is_estimate: ClassVar[bool] = False
 
     @property
     def z(self) -> PyTree:
@@ -45,19 +45,19 @@ class AbstractState(eqx.Module):
     def iterate(self) -> Vector: ...
 
     @abc.abstractmethod
-    def certificate(self, problem: FlatProblem) -> Certificate:
+    def candidate(self, problem: FlatProblem) -> Candidate:
         """The point to return if the solve ends here."""
 
     def diagnostics(self, problem: FlatProblem) -> tuple[Scalar | float, Scalar | float]:
         """V and τ, for the history."""
         return jnp.nan, jnp.nan
 
-    def confirm(self, problem: FlatProblem) -> Certificate:
-        """The true certificate. It costs one F if `certificate` only estimates it."""
-        return self.certificate(problem)
+    def exact_candidate(self, problem: FlatProblem) -> Candidate:
+        """The candidate with its true error. It costs one F if `candidate` only estimates it."""
+        return self.candidate(problem)
 
     def can_recover(self) -> Flag:
-        """Whether a shorter step may yet cure a certificate that is not finite."""
+        """Whether a shorter step may yet cure a candidate that is not finite."""
         return jnp.array(False)
 
 
@@ -80,8 +80,8 @@ class AbstractSolver(eqx.Module, Generic[S]):
         """Return the state at `z0`, or at `problem.start`. `state.z` is its iterate."""
         with full_precision():
             flat, z0 = flatten(problem, z0)
-            self._check(flat)
-            return _init(cast_floats(self, flat._layout.dtype), flat, z0)
+            self.validate(flat)
+            return _init(cast_floats(self, flat.layout.dtype), flat, z0)
 
     def step(self, problem: Problem, state: S) -> S:
         """Return the state one step later."""
@@ -90,24 +90,24 @@ class AbstractSolver(eqx.Module, Generic[S]):
             return _step(cast_floats(self, state.layout.dtype), flat, state)
 
     @abc.abstractmethod
-    def _init(self, problem: FlatProblem, z: Vector) -> S: ...
+    def first_state(self, problem: FlatProblem, z: Vector) -> S: ...
 
     @abc.abstractmethod
-    def _step(self, problem: FlatProblem, state: S) -> S: ...
+    def next_state(self, problem: FlatProblem, state: S) -> S: ...
 
     def _check_parameters(self) -> Any:
         """Raise for an invalid parameter; for traced ones, return whether all are valid."""
         return self.step_size is None or require_positive(self.step_size, "step_size")
 
-    def _check(self, problem: FlatProblem) -> Any:
+    def validate(self, problem: FlatProblem) -> Any:
         """Like `_check_parameters`, but also against the problem."""
         name = type(self).__name__
-        if not (self._takes_prox or problem._is_free):
+        if not (self._takes_prox or problem.is_free):
             raise ValueError(f"`{name}` takes no `prox`. Use `ProxFLEX` or the default solver.")
         valid = self._check_parameters()
-        if problem._lipschitz is None:
+        if problem.lipschitz is None:
             return valid
-        valid &= require_positive(problem._lipschitz, "lipschitz")
+        valid &= require_positive(problem.lipschitz, "lipschitz")
         if self.step_size is None:
             return valid
         message = (
@@ -115,11 +115,11 @@ class AbstractSolver(eqx.Module, Generic[S]):
             "Shorten it, or leave it out."
         )
         short = lambda step, L: step * L < self._longest_step
-        return valid & require(short, self.step_size, problem._lipschitz, message=message)
+        return valid & require(short, self.step_size, problem.lipschitz, message=message)
 
     def _start(self, problem: FlatProblem, z: Vector) -> tuple[Vector, StepSize, Evals]:
         """F at the start, the first step size, and what both cost."""
-        F = jnp.where(self._check(problem), problem.F(z), jnp.nan)
+        F = jnp.where(self.validate(problem), problem.F(z), jnp.nan)
         step_size, cost = self._first_step(problem, z, F)
         return F, step_size, cost + evals(problem, 1, 0)
 
@@ -129,9 +129,9 @@ class AbstractSolver(eqx.Module, Generic[S]):
 
 @eqx.filter_jit
 def _init(solver: AbstractSolver[S], problem: FlatProblem, z0: PyTree) -> S:
-    return solver._init(problem, problem._layout.flatten(z0))
+    return solver.first_state(problem, problem.layout.flatten(z0))
 
 
 @eqx.filter_jit
 def _step(solver: AbstractSolver[S], problem: FlatProblem, state: S) -> S:
-    return solver._step(problem, state)
+    return solver.next_state(problem, state)

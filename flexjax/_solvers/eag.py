@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from .._flat.point import Certificate, evals, slope_ratio
+from .._flat.point import Candidate, evals, slope_ratio
 from .._flat.problem import FlatProblem
 from .._util.arrays import Scalar, Vector
 from .forward import AbstractForwardMethod, Advance, ForwardState
@@ -37,5 +37,5 @@ class EAG(AbstractForwardMethod):
         new = anchored - alpha * F_half
         F = problem.F(new)
         ratio = slope_ratio(z, F, half - z, F_half - state.F, step)
-        found = Certificate(new, F, F)
+        found = Candidate(new, F, F)
         return Advance(new, F, found, (start, k + 1), ratio, evals(problem, 2, 0))

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from .._flat.point import Certificate, evals, slope_ratio
+from .._flat.point import Candidate, evals, slope_ratio
 from .._flat.problem import FlatProblem
 from .._util.arrays import Scalar, Vector
 from .forward import AbstractForwardMethod, Advance, ForwardState
@@ -14,15 +14,15 @@ from .forward import AbstractForwardMethod, Advance, ForwardState
 class _Momentum(NamedTuple):
     y: Vector  # the extrapolated point, where F is evaluated
     t: Scalar
-    xi: Vector  # the subgradient of g at the certificate's value
+    xi: Vector  # the subgradient of g at the candidate
 
 
 class _State(ForwardState):
-    estimates: ClassVar[bool] = True
+    candidate_is_estimate: ClassVar[bool] = True
 
-    def confirm(self, problem: FlatProblem) -> Certificate:
+    def exact_candidate(self, problem: FlatProblem) -> Candidate:
         x, F = self.found.value, problem.F(self.found.value)
-        return Certificate(x, F, problem._error(x, F, self.memory.xi, self.step_size.value))
+        return Candidate(x, F, problem.error(x, F, self.memory.xi, self.step_size.value))
 
 
 class FISTA(AbstractForwardMethod):
@@ -42,9 +42,9 @@ class FISTA(AbstractForwardMethod):
     def _fresh_memory(self, z: Vector) -> _Momentum:
         return _Momentum(z, jnp.ones((), z.dtype), jnp.zeros_like(z))
 
-    def _init(self, problem: FlatProblem, z: Vector) -> _State:
-        state = super()._init(problem, z)
-        if not problem._is_free:
+    def first_state(self, problem: FlatProblem, z: Vector) -> _State:
+        state = super().first_state(problem, z)
+        if not problem.is_free:
             step = state.step_size.value
             xi = (z - step * state.F - state.found.value) / step
             state = dataclasses.replace(state, memory=state.memory._replace(xi=xi))
@@ -55,10 +55,15 @@ class FISTA(AbstractForwardMethod):
         v = y - step * state.F
         x = problem.prox(v, step)
         # With ξ = (v − x)/γ: as I − γF is nonexpansive, ‖F(x) + ξ‖ ≤ ‖F(y) + ξ‖.
-        xi = jnp.zeros_like(x) if problem._is_free else (v - x) / step
-        found = Certificate(x, state.F, state.F + xi)
+        xi = jnp.zeros_like(x) if problem.is_free else (v - x) / step
+        found = Candidate(x, state.F, state.F + xi)
         next_t = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
         next_y = x + (t - 1) / next_t * (x - state.position)
         F = problem.F(next_y)
         ratio = slope_ratio(y, F, next_y - y, F - state.F, step)
         return Advance(x, F, found, _Momentum(next_y, next_t, xi), ratio, evals(problem, 1, 1))
+
+
+def without_momentum(state: ForwardState) -> ForwardState:
+    """The state from which FISTA builds up its momentum anew (O'Donoghue and Candès 2015)."""
+    return dataclasses.replace(state, memory=state.memory._replace(t=jnp.ones_like(state.memory.t)))

@@ -13,7 +13,7 @@ from .._flat.problem import FlatProblem
 from .._flat.shield import shielded
 from .._util.arrays import Scalar, Vector
 from .._util.inputs import require, require_count, require_nonnegative
-from .line_search import Rule, line_search
+from .line_search import Acceptance, line_search
 from .point_method import AbstractPointMethod, Move, PointState
 
 
@@ -23,11 +23,11 @@ class AbstractFLEX(AbstractPointMethod):
     direction: AbstractDirection
 
     @abc.abstractmethod
-    def _rule(self) -> Rule: ...
+    def _acceptance(self) -> Acceptance: ...
 
     def _check_parameters(self) -> Any:
         require_direction(self.direction, "direction")
-        rule, valid = self._rule(), super()._check_parameters()
+        rule, valid = self._acceptance(), super()._check_parameters()
         require_count(rule.backtracks, "backtracks", 0)
         for name in ("rho", "sigma", "beta"):
             if (value := getattr(rule, name)) is not None:
@@ -48,13 +48,15 @@ class AbstractFLEX(AbstractPointMethod):
 
     def _move(self, problem: FlatProblem, state: PointState) -> Move:
         d, memory = self._propose(problem, state)
-        found = line_search(problem, state.point, d, self._rule(), state.step_size, self._visit)
+        found = line_search(
+            problem, state.point, d, self._acceptance(), state.step_size, self._visit
+        )
         cost = found.cost + evals(problem, *self.direction.evaluations(problem, memory))
         return Move(found.point, found.tau, memory, found.ratio, cost)
 
     def _propose(self, problem: FlatProblem, state: PointState) -> tuple[Vector, PyTree]:
         propose, args = (type(self.direction).propose, (problem, state.point, state.memory))
-        if problem._unrolled:
+        if problem.is_unrolled:
             result = shielded(propose, self.direction, *args)
         else:
             result = self.direction.propose(*args)
@@ -97,8 +99,8 @@ class FLEX(_AbstractFreeFLEX):
     beta: ArrayLike = eqx.field(default=0.3, kw_only=True)
     backtracks: int = eqx.field(default=2, kw_only=True, static=True)
 
-    def _rule(self) -> Rule:
-        return Rule(self.rho, self.sigma, self.beta, self.backtracks)
+    def _acceptance(self) -> Acceptance:
+        return Acceptance(self.rho, self.sigma, self.beta, self.backtracks)
 
 
 class IFLEX(_AbstractFreeFLEX):
@@ -117,8 +119,8 @@ class IFLEX(_AbstractFreeFLEX):
     beta: ArrayLike = eqx.field(default=0.01, kw_only=True)
     backtracks: int = eqx.field(default=5, kw_only=True, static=True)
 
-    def _rule(self) -> Rule:
-        return Rule(None, self.sigma, self.beta, self.backtracks)
+    def _acceptance(self) -> Acceptance:
+        return Acceptance(None, self.sigma, self.beta, self.backtracks)
 
 
 class ProxFLEX(AbstractFLEX):
@@ -141,5 +143,7 @@ class ProxFLEX(AbstractFLEX):
     backtracks: int = eqx.field(default=2, kw_only=True, static=True)
     strong_monotonicity: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
-    def _rule(self) -> Rule:
-        return Rule(self.rho, self.sigma, self.beta, self.backtracks, self.strong_monotonicity)
+    def _acceptance(self) -> Acceptance:
+        return Acceptance(
+            self.rho, self.sigma, self.beta, self.backtracks, self.strong_monotonicity
+        )

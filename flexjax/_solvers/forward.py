@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from .._flat.point import Certificate, Evals, certify, evals
+from .._flat.point import Candidate, Evals, evals, prox_candidate
 from .._flat.problem import FlatProblem
 from .._util.arrays import Flag, Scalar, Vector, all_finite, select
 from .base import AbstractSolver, AbstractState
@@ -16,13 +16,13 @@ from .base import AbstractSolver, AbstractState
 class ForwardState(AbstractState):
     position: Vector
     F: Vector  # at the point where the next step first needs it
-    found: Certificate
+    found: Candidate
     memory: PyTree
 
     def iterate(self) -> Vector:
         return self.position
 
-    def certificate(self, problem: FlatProblem) -> Certificate:
+    def candidate(self, problem: FlatProblem) -> Candidate:
         return self.found
 
     def can_recover(self) -> Flag:
@@ -32,7 +32,7 @@ class ForwardState(AbstractState):
 class Advance(NamedTuple):
     position: Vector
     F: Vector
-    found: Certificate
+    found: Candidate
     memory: PyTree
     ratio: Scalar  # γ times the slope of F over this step
     cost: Evals
@@ -47,16 +47,16 @@ class AbstractForwardMethod(AbstractSolver[ForwardState]):
     @abc.abstractmethod
     def _advance(self, problem: FlatProblem, state: ForwardState) -> Advance: ...
 
-    def _init(self, problem: FlatProblem, z: Vector) -> ForwardState:
+    def first_state(self, problem: FlatProblem, z: Vector) -> ForwardState:
         F, step_size, cost = self._start(problem, z)
-        if problem._is_free:
-            found = Certificate(z, F, F)
+        if problem.is_free:
+            found = Candidate(z, F, F)
         else:
             found, more = forward_backward(problem, z, F, step_size.value)
             cost += more
-        return ForwardState(problem._layout, step_size, cost, z, F, found, self._fresh_memory(z))
+        return ForwardState(problem.layout, step_size, cost, z, F, found, self._fresh_memory(z))
 
-    def _step(self, problem: FlatProblem, state: ForwardState) -> ForwardState:
+    def next_state(self, problem: FlatProblem, state: ForwardState) -> ForwardState:
         new = self._advance(problem, state)
         kept = new.position, new.F, new.found, new.memory
         if state.step_size.adapts:
@@ -71,8 +71,8 @@ class AbstractForwardMethod(AbstractSolver[ForwardState]):
 
 def forward_backward(
     problem: FlatProblem, base: Vector, F: Vector, step: Scalar
-) -> tuple[Certificate, Evals]:
-    """The point prox(base − step F) with its certificate, and the cost."""
+) -> tuple[Candidate, Evals]:
+    """The point prox(base − step F) as a candidate, and the cost."""
     v = base - step * F
     value = problem.prox(v, step)
-    return certify(problem, v, value, problem.F(value), step), evals(problem, 1, 1)
+    return prox_candidate(problem, v, value, problem.F(value), step), evals(problem, 1, 1)

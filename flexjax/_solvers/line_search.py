@@ -10,12 +10,13 @@ from jax import lax
 
 from .._flat.point import Evals, Point, evals, extragradient
 from .._flat.problem import FlatProblem
+from .._schedule.branches import unless
 from .._util.arrays import Flag, Scalar, Vector, all_finite, eps, square_norm
 from .point_method import nowhere, ratio_at
 from .step_size import StepSize
 
 
-class Rule(NamedTuple):
+class Acceptance(NamedTuple):
     """When a trial z(τ) = (1 − τ)w + τ(z + d) is accepted."""
 
     rho: Any  # τ = 1 needs V ≤ ρ²V(z); with None it is tested like the other τ
@@ -37,12 +38,12 @@ def line_search(
     problem: FlatProblem,
     point: Point,
     d: Vector,
-    rule: Rule,
+    rule: Acceptance,
     step_size: StepSize,
     visit: Callable[[FlatProblem, Vector, Scalar], tuple[Point, Evals]],
 ) -> Found:
     """Return the first trial that passes, else the extragradient step w with τ = 0."""
-    step, V = point.step_size, point._merit
+    step, V = point.step_size, point.merit
     scalar = lambda x: jnp.asarray(x, step.dtype)
     # Traced once, however many trials are unrolled.
     at = jax.jit(lambda z: visit(problem, z, step))
@@ -50,14 +51,16 @@ def line_search(
     def attempt(z: Vector, tau: Any, bound: Scalar, usable: Flag, spent: Evals) -> Any:
         skip = lambda: (nowhere(point), evals(problem, 0, 0))
         trial, cost = lax.cond(usable, lambda: at(z), skip)
-        trial = replace(trial, z=z)  # equal, but not copied by `cond`
+        trial = replace(trial, z=z)  # The same z, but one that has not passed through `cond`.
         # V is a measure of progress only where γ is short enough. NaN fails both tests.
         ratio = ratio_at(trial)
-        passed = usable & (trial._merit <= bound) & step_size.trusts(ratio, 1.0)
+        passed = usable & (trial.merit <= bound) & step_size.trusts(ratio, 1.0)
         return passed, Found(trial, scalar(tau), ratio, spent + cost)
 
     proposal = point.z + d
     usable = all_finite(proposal) & step_size.trusts(ratio_at(point))
+    # A batch may run a trial that this member skips, and the user's F must not see a NaN of ours.
+    proposal = jnp.where(usable, proposal, point.z)
 
     def backtrack(spent: Evals) -> Found:
         eg, cost = extragradient(problem, point)
@@ -73,7 +76,7 @@ def line_search(
             tau = rule.beta**power
             z = (1 - tau) * eg.w + tau * proposal
             passed, found = attempt(z, tau, bound, usable, spent)
-            return _found_or(passed, found, lambda: descend(power + 1, found.cost))
+            return unless(passed, found, lambda: descend(power + 1, found.cost))
 
         go = lambda: descend(0 if rule.rho is None else 1, spent + cost)
         if not step_size.adapts:
@@ -82,7 +85,7 @@ def line_search(
         stay = lambda: Found(nowhere(point), scalar(0), eg.ratio, spent + cost)
         found = lax.cond(step_size.trusts(eg.ratio), go, stay)
         # A FLEX trial does not measure F's slope, so it reports the one seen here.
-        return found._replace(ratio=eg.ratio) if point._extragradient is None else found
+        return found._replace(ratio=eg.ratio) if point.extragradient is None else found
 
     nothing = evals(problem, 0, 0)
     if rule.rho is None:
@@ -92,9 +95,4 @@ def line_search(
         moving = lax.stop_gradient(jnp.where(point.r == 0, 0, point.z))
         bound = jnp.maximum(bound, square_norm(4 * eps(V) * moving))
     passed, found = attempt(proposal, 1, bound, usable, nothing)
-    return _found_or(passed, found, lambda: backtrack(found.cost))
-
-
-def _found_or(passed: Flag, found: Found, search_on: Callable[[], Found]) -> Found:
-    # XLA hands on a branch's input without copying it only from the false branch.
-    return lax.cond(~passed, search_on, lambda: found)
+    return unless(passed, found, lambda: backtrack(found.cost))

@@ -4,21 +4,21 @@ import abc
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
 from .._flat.point import (
-    Certificate,
+    Candidate,
     Evals,
     Point,
-    certificate_of,
     evals,
     evaluate,
     lyapunov_in_users_units,
+    prox_candidate,
 )
 from .._flat.problem import FlatProblem
+from .._schedule.branches import blank_like
 from .._util.arrays import Flag, Scalar, Vector, all_finite, select
 from .base import AbstractSolver, AbstractState
 
@@ -31,8 +31,13 @@ class PointState(AbstractState):
     def iterate(self) -> Vector:
         return self.point.z
 
-    def certificate(self, problem: FlatProblem) -> Certificate:
-        return certificate_of(problem, self.point)
+    def candidate(self, problem: FlatProblem) -> Candidate:
+        """z̄ if F is known there. Otherwise g is 0, and z itself is feasible."""
+        point, step = self.point, self.point.step_size
+        if point.extragradient is None:
+            return Candidate(point.z, point.F, point.F)
+        v = point.z - step * point.F
+        return prox_candidate(problem, v, point.z_bar, point.extragradient.F_bar, step)
 
     def diagnostics(self, problem: FlatProblem) -> tuple[Scalar, Scalar]:
         return lyapunov_in_users_units(problem, self.point), self.tau
@@ -74,19 +79,20 @@ class AbstractPointMethod(AbstractSolver[PointState]):
     def _remember(self, move: Move, old: Point) -> PyTree:
         return move.memory
 
-    def _init(self, problem: FlatProblem, z: Vector) -> PointState:
+    def first_state(self, problem: FlatProblem, z: Vector) -> PointState:
         F, step_size, cost = self._start(problem, z)
         point, more = self._complete(problem, z, F, step_size.value)
         memory = self._fresh_memory(problem, point)
         tau = jnp.zeros((), z.dtype)
-        return PointState(problem._layout, step_size, cost + more, point, tau, memory)
+        return PointState(problem.layout, step_size, cost + more, point, tau, memory)
 
-    def _step(self, problem: FlatProblem, state: PointState) -> PointState:
-        # A direction's memory can be large. It stays out of `cond`, which would copy it.
+    def next_state(self, problem: FlatProblem, state: PointState) -> PointState:
         old, move = state.point, self._move(problem, state)
         step_size, point, cost = state.step_size, move.point, move.cost
-        lost = ~jnp.isfinite(point._merit)
-        if step_size.adapts:  # step back from `nowhere`, or from where F is not finite
+        lost = ~jnp.isfinite(point.merit)
+        if step_size.adapts:
+            # A move that led nowhere, or to where F is not finite, is taken back. If no slope
+            # explains it, a ratio of NaN still makes γ shrink.
             point = select(lost, old, point)
             unexplained = lost & step_size.trusts(move.ratio)
             step_size = step_size.observe(jnp.where(unexplained, jnp.nan, move.ratio))
@@ -94,9 +100,10 @@ class AbstractPointMethod(AbstractSolver[PointState]):
         if step_size.adapts:
             changed, kept = lost | (step_size.value != old.step_size), point
             retune = lambda: self._complete(problem, kept.z, kept.F, step_size.value)
-            # A step back always retunes, so the other branch needs no copy through `select`.
+            # A point depends on γ, so a new γ means evaluating it again. A move that was taken
+            # back always changes γ, so where γ stays, the point is the one that we moved to.
             point, more = lax.cond(changed, retune, lambda: (move.point, evals(problem, 0, 0)))
-            point = replace(point, z=kept.z, F=kept.F)  # equal, but not copied by `cond`
+            point = replace(point, z=kept.z, F=kept.F)  # These need not pass through `cond`.
             memory = select(changed, self._restart(problem, point, memory), memory)
             cost += more
         return PointState(state.layout, step_size, state.evals + cost, point, move.tau, memory)
@@ -113,14 +120,11 @@ class AbstractPointMethod(AbstractSolver[PointState]):
 
 
 def nowhere(like: Point) -> Point:
-    """A blank point with infinite V, for a branch that does not move.
-
-    Returning the old point would keep all its vectors alive, and XLA would copy them.
-    """
-    return replace(jax.tree.map(jnp.zeros_like, like), _merit=jnp.full_like(like._merit, jnp.inf))
+    """A point with infinite V, which a branch returns to say that it did not move."""
+    return replace(blank_like(like), merit=jnp.full_like(like.merit, jnp.inf))
 
 
 def ratio_at(point: Point) -> Scalar:
     """γ times F's slope between z and z̄, or 0 if F(z̄) has not been needed."""
-    known = point._extragradient
+    known = point.extragradient
     return jnp.zeros_like(point.step_size) if known is None else known.ratio

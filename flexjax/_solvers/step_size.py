@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._flat.point import Evals, beyond_rounding, evals
+from .._flat.point import Evals, evals
+from .._flat.probing import steepest_slope
 from .._flat.problem import FlatProblem
-from .._util.arrays import Flag, Scalar, Vector, divide, eps, finite_or_zero, irregular, norm
+from .._util.arrays import Flag, Scalar, Vector, divide
 
 # An adaptive γ keeps γ × slope under `SAFE_RATIO`, and aims at `_TARGET_RATIO`.
 SAFE_RATIO = 0.95
 _TARGET_RATIO = 0.8
 _SLACK_RATIO = 0.2
-_POWER_STEPS = 5
 # A finite budget of increases makes γ constant in the end, as the theory needs.
 _INCREASES = 200
 
@@ -51,8 +51,8 @@ class StepSize(eqx.Module):
         longer = 0.5 / jnp.maximum(peak, 0.005)
         factor = jnp.where(unsafe | grow, _on_grid(jnp.where(unsafe, shorter, longer)), 1)
         # An increase that had to be taken back makes the next one wait longer.
-        regret = unsafe & (increases < _INCREASES)
-        window = jnp.where(regret, jnp.minimum(2 * window, 2**20), window)
+        overshot = unsafe & (increases < _INCREASES)
+        window = jnp.where(overshot, jnp.minimum(2 * window, 2**20), window)
         fresh = unsafe | ended
         left = jnp.where(fresh, window, left - 1)
         counters = jnp.stack([left, window, increases - grow.astype(jnp.int32)])
@@ -67,40 +67,22 @@ def _on_grid(x: Scalar) -> Scalar:
     return jnp.exp2(jnp.floor(8 * jnp.log2(lax.stop_gradient(x))) / 8)
 
 
-def estimate_slope(problem: FlatProblem, z: Vector, F: Vector) -> Scalar:
-    """The size of F's Jacobian at z, by power steps with differences. 0 if none is seen."""
-    # A long reach keeps rounding out of the differences.
-    reach = eps(z) ** 0.25 * jnp.where(jnp.any(z != 0), norm(z), 1)
-
-    def power_step(carry: tuple[Vector, Scalar], _: None) -> tuple[Any, None]:
-        v, slope = carry
-        change = problem.F(z + divide(reach, norm(v)) * v) - F
-        change = beyond_rounding(finite_or_zero(change), F)
-        largest = jnp.max(jnp.abs(change))
-        v = divide(change, largest)
-        return (v, jnp.maximum(slope, largest * norm(v) / reach)), None
-
-    start = irregular(z), jnp.zeros((), z.dtype)
-    return lax.scan(power_step, start, length=_POWER_STEPS)[0][1]
-
-
 def initial_step_size(
     problem: FlatProblem, z: Vector, F: Vector, chosen: Any, fraction: float
 ) -> tuple[StepSize, Evals]:
     """The user's step size, else `fraction` / L, else an adaptive one; and its cost."""
-    L, free = problem._lipschitz, evals(problem, 0, 0)
+    L, free = problem.lipschitz, evals(problem, 0, 0)
     scalar = lambda x: jnp.asarray(x, z.dtype)
     if chosen is not None:
         step = scalar(chosen)
         return StepSize(step, scalar(fraction) if L is None else step * L), free
     if L is not None:
         return StepSize(fraction / scalar(L), scalar(fraction)), free
-    slope = estimate_slope(*lax.stop_gradient((problem, z, F)))
+    slope, probes = steepest_slope(*lax.stop_gradient((problem, z, F)))
     # If F looks constant, the first step is as long as z, or of length 1.
     size = jnp.max(jnp.abs(z))
     size = jnp.where(size > 0, size, 1)
     flat = divide(size, jnp.max(jnp.abs(F)), size)
     step = _on_grid(divide(_TARGET_RATIO, slope, flat))
     counters = jnp.array([4, 4, _INCREASES], jnp.int32)
-    cost = evals(problem, _POWER_STEPS, 0)
-    return StepSize(step, scalar(SAFE_RATIO), scalar(0), counters), cost
+    return StepSize(step, scalar(SAFE_RATIO), scalar(0), counters), evals(problem, probes, 0)

@@ -1,7 +1,9 @@
 """Small array helpers shared by the numerical code."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,3 +84,10 @@ def power_of_two(x: Array) -> Array:
 
 def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def repeat(count: Any, body: Callable[[Array, T], T], start: T) -> T:
+    """`lax.fori_loop` from zero, with an index of 32 bits whatever JAX's default."""
+    return lax.fori_loop(
+        np.int32(0), count if eqx.is_array(count) else np.int32(count), body, start
+    )

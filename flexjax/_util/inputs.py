@@ -28,10 +28,16 @@ def _is_number_list(x: Any) -> bool:
         return False
 
 
-def _to_bcoo(x: Any) -> sparse.BCOO:
+def _to_bcoo(x: Any) -> Any:
     if hasattr(x, "tocoo"):
         return sparse.BCOO.from_scipy_sparse(x)
-    return x if isinstance(x, sparse.BCOO) else x.to_bcoo()
+    if hasattr(x, "row"):
+        return sparse.BCOO((x.data, jnp.stack([x.row, x.col], axis=1)), shape=x.shape)
+    if isinstance(x, sparse.CSC):
+        return _to_bcoo(x.T).T
+    if hasattr(x, "indptr"):
+        return sparse.BCSR((x.data, x.indices, x.indptr), shape=x.shape).to_bcoo()
+    return x
 
 
 def as_arrays(tree: PyTree) -> PyTree:

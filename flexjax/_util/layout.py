@@ -38,6 +38,10 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def vector(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((self.size,), self.dtype)
+
     def leaves(self, tree: PyTree, name: str) -> list[Any]:
         """The arrays of `tree`, which `name` returned and which must be shaped like z."""
         if isinstance(tree, list) and jax.tree_util.treedef_is_leaf(self.treedef):

@@ -13,7 +13,6 @@ from .._schedule.platform import full_precision
 from .._util.arrays import Scalar, Vector, eps, norm
 from .._util.inputs import as_arrays, float_dtype, require, require_positive
 from ..prox._base import nan_unless
-from ..prox._tangent import least_residual
 
 
 def prepare(
@@ -21,7 +20,7 @@ def prepare(
 ) -> tuple[FlatProblem, Vector, Scalar]:
     require_positive(step_size, "step_size")
     flat, z = flatten(problem, z)
-    return flat, flat._layout.flatten(z), jnp.asarray(step_size, flat._layout.dtype)
+    return flat, flat.layout.flatten(z), jnp.asarray(step_size, flat.layout.dtype)
 
 
 @full_precision()
@@ -31,7 +30,7 @@ def lyapunov(problem: Problem, z: PyTree, step_size: ArrayLike) -> Scalar:
     For a step size below 1/L it is zero exactly at solutions, and no EG step raises it.
     """
     flat, z, step = prepare(problem, z, step_size)
-    return evaluate(flat, z, flat.F(z), step)._lyapunov
+    return evaluate(flat, z, flat.F(z), step).lyapunov
 
 
 @full_precision()
@@ -39,7 +38,7 @@ def natural_residual(problem: Problem, z: PyTree, step_size: ArrayLike = 1) -> S
     """‖z − prox(z − γF(z), γ)‖/γ, with γ the step size. With g = 0 it is ‖F(z)‖."""
     flat, z, step = prepare(problem, z, step_size)
     F = flat.F(z)
-    return norm(F if flat._is_free else (z - flat.prox(z - step * F, step)) / step)
+    return norm(F if flat.is_free else (z - flat.prox(z - step * F, step)) / step)
 
 
 @full_precision()
@@ -52,9 +51,9 @@ def tangent_residual(problem: Problem, z: PyTree) -> Scalar:
     """
     flat, z, step = prepare(problem, z)
     least = []
-    for block, x, F in zip(flat._blocks, flat._split(z), flat._split(flat.F(z)), strict=True):
-        part = least_residual(block.prox, *map(block.layout.unflatten, (x, F)))
-        outside = block.is_constraint and norm(block(x, step) - x) > 256 * eps(x) * norm(x)
+    for block, x, F in zip(flat.blocks, flat.split(z), flat.split(flat.F(z)), strict=True):
+        part = block.prox.least_residual(*map(block.layout.unflatten, (x, F)))
+        outside = block.prox.is_constraint and norm(block(x, step) - x) > 256 * eps(x) * norm(x)
         least.append(jnp.where(outside, jnp.inf, block.layout.flatten(part)))
     return norm(jnp.concatenate(least))
 
@@ -66,7 +65,7 @@ def gap_bound(problem: Problem, z: PyTree, solution: PyTree, radius: ArrayLike) 
     """
     require_positive(radius, "radius")
     flat, point, _ = prepare(problem, z)
-    centre = flat._layout.flatten(as_arrays(solution), "`solution`")
+    centre = flat.layout.flatten(as_arrays(solution), "`solution`")
     return (jnp.asarray(radius, point.dtype) + norm(point - centre)) * tangent_residual(problem, z)
 
 

@@ -23,6 +23,9 @@ class PrimalDual(NamedTuple):
     eq: PyTree
 
 
+jax.export.register_namedtuple_serialization(PrimalDual, serialized_name="flexjax.PrimalDual")
+
+
 class _KKT(eqx.Module):
     F: Callable[..., PyTree]
     ineq: Callable[[PyTree], PyTree] | None
@@ -83,9 +86,8 @@ def constrained(
         if constraint is not None:
             require_callable(constraint, name, f"{name}(z)")
     flat, z0 = flatten(problem, z0)
-    layout, F = flat._layout, _KKT(problem.F, ineq, eq)
-    vector = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    shapes = jax.eval_shape(lambda v: F.constraints(layout.unflatten(v)), vector)
+    layout, F = flat.layout, _KKT(problem.F, ineq, eq)
+    shapes = jax.eval_shape(lambda v: F.constraints(layout.unflatten(v)), layout.vector)
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, layout.dtype), shapes)
     own = (
         type(z0)(problem.prox)

@@ -7,8 +7,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._util.arrays import Scalar, Vector, divide, norm
 from .._util.inputs import require_nonnegative
-from ._base import AbstractProx, along, nan_unless, parameter
-from ._separable import clip
+from ._base import AbstractProx, along, along_pairs, nan_unless, parameter
+from ._linear import face_residual
+from ._separable import box_residual, clip
 from ._simplex import project_simplex
 
 
@@ -56,6 +57,13 @@ class Ball(AbstractProx):
             return nan_unless(radius >= 0, jnp.where(unbounded, x, bounded))
 
         return along(project, v, self.axis, self.radius)
+
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        if self.norm == 1:
+            return super().least_residual(z, F)
+        sphere = lambda z, F, r: jnp.where(r == 0, 0, face_residual(z, F, z, r * r))
+        cube = lambda z, F, r: box_residual(z, F, -r, r)
+        return along_pairs(sphere if self.norm == 2 else cube, z, F, self.axis, self.radius)
 
 
 class SecondOrderCone(AbstractProx):

@@ -16,34 +16,52 @@ from .._util.layout import Layout, is_unknown
 class AbstractProx(eqx.Module):
     """The map `prox(v, step)` = argmin over z of `step` g(z) + ‖z − v‖²/2."""
 
-    _is_penalty: ClassVar[bool] = False  # otherwise g is a constraint
-    _is_entrywise: ClassVar[bool] = False
+    is_penalty: ClassVar[bool] = False
+    is_entrywise: ClassVar[bool] = False  # It treats each entry alone.
+    is_free: ClassVar[bool] = False  # g is 0.
+    is_simplex: ClassVar[bool] = False  # g is a simplex with a `total` and a `temperature`.
+    holds_multipliers: ClassVar[bool] = False
+    has_quick_residual: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """Apply the prox. A projection ignores `step`."""
 
     @property
-    def _runs_user_code(self) -> bool:
+    def is_constraint(self) -> bool:
+        return not self.is_penalty
+
+    @property
+    def runs_user_code(self) -> bool:
         return False
 
     @property
-    def _slice_axis(self) -> int | None:
+    def slice_axis(self) -> int | None:
         """The axis of the slices that the prox treats apart. None if there are none."""
         return getattr(self, "axis", None)
 
-    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree | None:
-        """F + ξ for a good ξ ∈ ∂g(z), where that costs no more than a pass over z."""
-        return None
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        """The shortest vector in F + ∂g(z), for a feasible z."""
+        raise TypeError(
+            "The tangent residual has no closed form for this prox. It lies between "
+            "`natural_residual` and `solution.residual`."
+        )
 
-    def _check(self, shapes: tuple[tuple[int, ...], ...]) -> None:
+    def quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        """With `has_quick_residual`: a short vector in F + ∂g(z), for one pass over z."""
+        return self.least_residual(z, F)
+
+    def validate(self, shapes: tuple[tuple[int, ...], ...]) -> None:
         """Raise if the parameters are invalid for an unknown with leaves of these shapes."""
 
-    def _penalty(self, z: PyTree) -> ArrayLike:
+    def penalty(self, z: PyTree) -> ArrayLike:
         """g(z), for a feasible z."""
-        if self._is_penalty:
-            raise TypeError(f"The value of g is not known for `{type(self).__name__}`.")
-        return 0.0
+        if self.is_constraint:
+            return 0.0
+        raise TypeError(
+            "`regret` cannot tell the value of g from this prox. If it is a projection, wrap it "
+            "in `flexjax.prox.Projection`."
+        )
 
 
 def total(tree: PyTree) -> Array:

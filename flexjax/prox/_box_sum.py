@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._util.arrays import Scalar, Vector
 from .._util.inputs import require
-from ._base import AbstractProx, along, nan_unless, parameter
+from ._base import AbstractProx, along, along_pairs, nan_unless, parameter
 from ._linear import matching
 from ._separable import clip, is_box, require_box
 
@@ -54,6 +54,14 @@ def _project_box_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vecto
     return x, dx - free * (jnp.sum(dx) - d_total) / jnp.maximum(jnp.sum(free), 1)
 
 
+def box_sum_residual(z: Vector, F: Vector, lower: Any, upper: Any) -> Vector:
+    """Minus the projection of −F onto the feasible directions."""
+    down, up = (
+        jnp.where(stuck, 0, jnp.full_like(z, jnp.inf)) for stuck in (z <= lower, z >= upper)
+    )
+    return -project_box_sum(-F, -down, up, jnp.zeros((), z.dtype))
+
+
 class BoxSum(AbstractProx):
     """The constraint lower ≤ z ≤ upper, Σ z = total: a budget split under caps.
 
@@ -79,7 +87,7 @@ class BoxSum(AbstractProx):
     def _bounds(self, x: Vector) -> tuple[Vector, Vector]:
         return matching(self.lower, x, "lower"), matching(self.upper, x, "upper")
 
-    def _check(self, shapes: tuple[tuple[int, ...], ...]) -> None:
+    def validate(self, shapes: tuple[tuple[int, ...], ...]) -> None:
         if self.axis is None:
             self._check_size(sum(map(math.prod, shapes)))
         for shape in shapes:
@@ -110,3 +118,6 @@ class BoxSum(AbstractProx):
             return nan_unless(valid, project_box_sum(x, lower, upper, total))
 
         return along(project, v, self.axis, self.total)
+
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        return along_pairs(lambda z, F: box_sum_residual(z, F, *self._bounds(z)), z, F, self.axis)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .._util.arrays import Scalar, Vector, divide, norm
 from .._util.inputs import require_nonnegative
-from ._base import AbstractProx, along, nan_unless, parameter, total
+from ._base import AbstractProx, along, along_pairs, nan_unless, parameter, total
 
 
 class GroupLasso(AbstractProx):
@@ -23,7 +23,7 @@ class GroupLasso(AbstractProx):
 
     weight: Array
     axis: int | None = eqx.field(static=True)
-    _is_penalty: ClassVar[bool] = True
+    is_penalty: ClassVar[bool] = True
 
     def __init__(self, weight: ArrayLike = 1.0, *, axis: int | None = None) -> None:
         self.weight, self.axis = parameter(weight, "weight"), axis
@@ -38,6 +38,13 @@ class GroupLasso(AbstractProx):
 
         return along(prox, v, self.axis, self.weight, step)
 
-    def _penalty(self, z: PyTree) -> Scalar:
+    def penalty(self, z: PyTree) -> Scalar:
         spread = lambda x, weight: jnp.full_like(x, weight * norm(x) / x.size)
         return total(along(spread, z, self.axis, self.weight))
+
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        def residual(z: Vector, F: Vector, weight: Scalar) -> Vector:
+            at_zero = F * jnp.maximum(1 - divide(weight, norm(F)), 0)
+            return jnp.where(norm(z) == 0, at_zero, F + weight * divide(z, norm(z)))
+
+        return along_pairs(residual, z, F, self.axis, self.weight)

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from .._schedule.platform import full_precision
-from .._util.arrays import Matrix, Scalar, Vector, eps, norm
+from .._util.arrays import Matrix, Scalar, Vector, divide, eps, norm
 from .._util.inputs import real_array, require
 from .._util.matrices import dense
-from ._base import AbstractProx, along, nan_unless, parameter
+from ._base import AbstractProx, along, along_pairs, nan_unless, parameter
 
 
 def matching(tree: PyTree, like: Vector, name: str) -> Vector:
@@ -21,6 +21,19 @@ def matching(tree: PyTree, like: Vector, name: str) -> Vector:
     if vector.size not in (1, like.size):
         raise ValueError(f"`{name}` has {vector.size} entries, but the unknown has {like.size}.")
     return jnp.broadcast_to(vector, like.shape)
+
+
+def face_residual(z: Vector, F: Vector, normal: Vector, offset: Scalar) -> Vector:
+    """For ⟨normal, z⟩ ≤ offset, which counts as tight to within rounding."""
+    tight = jnp.vdot(normal, z) >= offset - 16 * eps(z) * norm(normal) * norm(z)
+    push = divide(jnp.minimum(jnp.vdot(normal, F), 0), jnp.vdot(normal, normal))
+    return F - jnp.where(tight, push, 0) * normal
+
+
+class _AbstractAffine(AbstractProx):
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        """The part of F that runs along the set."""
+        return jax.tree.map(jnp.subtract, self(jax.tree.map(jnp.add, z, F)), self(z))
 
 
 class _AbstractPlane(AbstractProx):
@@ -60,15 +73,19 @@ class HalfSpace(_AbstractPlane):
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return self._project(v, one_sided=True)
 
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        face = lambda z, F, b: face_residual(z, F, matching(self.normal, z, "normal"), b)
+        return along_pairs(face, z, F, self.axis, self.offset)
 
-class Hyperplane(_AbstractPlane):
+
+class Hyperplane(_AbstractPlane, _AbstractAffine):
     """The constraint ⟨normal, z⟩ = offset. Its arguments are those of `HalfSpace`."""
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return self._project(v, one_sided=False)
 
 
-class AffineSet(AbstractProx):
+class AffineSet(_AbstractAffine):
     """The constraint Az = b. Redundant rows are fine.
 
     It stores a dense pseudo-inverse of A. For a large or sparse A, use

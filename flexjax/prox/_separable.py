@@ -52,7 +52,24 @@ def weights(value: Any, name: str) -> PyTree:
     return value
 
 
-class Box(AbstractProx):
+class AbstractSeparable(AbstractProx):
+    is_entrywise: ClassVar[bool] = True
+    has_quick_residual: ClassVar[bool] = True
+
+
+class Free(AbstractSeparable):
+    """g = 0, which stands for a prox of `None`."""
+
+    is_free: ClassVar[bool] = True
+
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return v
+
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        return F
+
+
+class Box(AbstractSeparable):
     """The constraint lower ≤ z ≤ upper.
 
     Args:
@@ -63,7 +80,6 @@ class Box(AbstractProx):
 
     lower: PyTree
     upper: PyTree
-    _is_entrywise: ClassVar[bool] = True
 
     def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
         self.lower = parameter(-np.inf if lower is None else lower, "lower")
@@ -74,27 +90,27 @@ class Box(AbstractProx):
         project = lambda x, low, high: nan_unless(is_box(low, high), clip(x, low, high))
         return entrywise(project, v, self.lower, self.upper)
 
-    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
         return entrywise(box_residual, z, F, self.lower, self.upper)
 
 
-class NonNegative(AbstractProx):
+class NonNegative(AbstractSeparable):
     """The constraint z ≥ 0, which makes the problem a complementarity problem."""
-
-    _is_entrywise: ClassVar[bool] = True
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return entrywise(lambda x: jnp.where(x <= 0, 0, x), v)
 
-    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
         return entrywise(box_residual, z, F, 0.0, jnp.inf)
 
 
 class Multipliers(NonNegative):
     """z ≥ 0 for the multipliers of inequalities, whose constraint is active where F is zero."""
 
+    holds_multipliers: ClassVar[bool] = True
 
-class L1(AbstractProx):
+
+class L1(AbstractSeparable):
     """The penalty Σ weight |z|.
 
     Args:
@@ -102,8 +118,7 @@ class L1(AbstractProx):
     """
 
     weight: PyTree
-    _is_penalty: ClassVar[bool] = True
-    _is_entrywise: ClassVar[bool] = True
+    is_penalty: ClassVar[bool] = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = weights(weight, "weight")
@@ -112,20 +127,19 @@ class L1(AbstractProx):
         prox = lambda x, w, step: nan_unless(w >= 0, shrink(x, step * w))
         return entrywise(prox, v, self.weight, step)
 
-    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
         return entrywise(_elastic_residual, z, F, self.weight, 0.0)
 
-    def _penalty(self, z: PyTree) -> Array:
+    def penalty(self, z: PyTree) -> Array:
         return total(entrywise(lambda x, w: w * jnp.abs(x), z, self.weight))
 
 
-class ElasticNet(AbstractProx):
+class ElasticNet(AbstractSeparable):
     """The penalty Σ (l1 |z| + l2 z²/2). Each weight is given like that of `L1`."""
 
     l1: PyTree
     l2: PyTree
-    _is_penalty: ClassVar[bool] = True
-    _is_entrywise: ClassVar[bool] = True
+    is_penalty: ClassVar[bool] = True
 
     def __init__(self, l1: PyTree = 1.0, l2: PyTree = 1.0) -> None:
         self.l1, self.l2 = weights(l1, "l1"), weights(l2, "l2")
@@ -136,9 +150,9 @@ class ElasticNet(AbstractProx):
 
         return entrywise(prox, v, self.l1, self.l2, step)
 
-    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
         return entrywise(_elastic_residual, z, F, self.l1, self.l2)
 
-    def _penalty(self, z: PyTree) -> Array:
+    def penalty(self, z: PyTree) -> Array:
         value = lambda x, l1, l2: l1 * jnp.abs(x) + l2 * x * x / 2
         return total(entrywise(value, z, self.l1, self.l2))

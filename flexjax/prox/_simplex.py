@@ -14,7 +14,8 @@ from .._schedule.platform import full_precision
 from .._schedule.sums import sums
 from .._util.arrays import Scalar, Vector, divide, eps
 from .._util.inputs import require_nonnegative, require_positive
-from ._base import AbstractProx, along, entrywise, floats, nan_unless, parameter, total
+from ._base import AbstractProx, along, along_pairs, entrywise, floats, nan_unless, parameter, total
+from ._box_sum import box_sum_residual
 
 # Up to this size, comparing all pairs beats a loop.
 _PAIRWISE_SIZE = 16
@@ -22,8 +23,8 @@ _PAIRWISE_SIZE = 16
 
 def _by_pairs(v: Vector, total: Scalar) -> Vector:
     """Try each entry as the smallest positive one. Only differences of v are used."""
-    # XLA may compute v twice and round it differently, so that v ≥ v fails. Hence the
-    # stated diagonal and the margin for ties.
+    # An entry may be computed twice and round differently, so that it differs from itself.
+    # That is why the diagonal is set to zero, and why ties have a margin.
     above = jnp.where(np.eye(v.size, dtype=bool), 0, v[None, :] - v[:, None])
     chosen = above >= -4 * eps(v) * total
     excess, count = sums(jnp.where(chosen, above, 0), chosen.astype(v.dtype))
@@ -80,6 +81,9 @@ class Simplex(AbstractProx):
 
     total: Array
     axis: int | None = eqx.field(static=True)
+    temperature: ClassVar[float] = 0.0
+    is_simplex: ClassVar[bool] = True
+    has_quick_residual: ClassVar[bool] = True
 
     def __init__(self, total: ArrayLike = 1.0, *, axis: int | None = None) -> None:
         self.total = parameter(total, "total")
@@ -91,7 +95,10 @@ class Simplex(AbstractProx):
         project = lambda x, total: project_simplex(x, nan_unless(total > 0, total))
         return along(project, v, self.axis, self.total)
 
-    def _quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        return along_pairs(lambda z, F: box_sum_residual(z, F, 0.0, jnp.inf), z, F, self.axis)
+
+    def quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
         def residual(z: Array, F: Array) -> Array:
             # Any common level is a subgradient. The average under z is exact at a solution,
             # and an entry that is hardly used adds little of its rounding to it.
@@ -159,15 +166,13 @@ class EntropicSimplex(AbstractProx):
 
     temperature: Any
     axis: int | None = eqx.field(static=True, default=None)
-    _is_penalty: ClassVar[bool] = True
+    total: ClassVar[float] = 1.0
+    is_penalty: ClassVar[bool] = True
+    is_simplex: ClassVar[bool] = True
 
     def __init__(self, temperature: ArrayLike, *, axis: int | None = None) -> None:
         self.temperature, self.axis = parameter(temperature, "temperature"), axis
         require_nonnegative(self.temperature, "temperature")
-
-    @property
-    def total(self) -> float:
-        return 1.0
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         def prox(x: Vector, temperature: Scalar, step: Scalar) -> Vector:
@@ -178,7 +183,7 @@ class EntropicSimplex(AbstractProx):
         _require_one_array(self, v)
         return along(prox, v, self.axis, self.temperature, step)
 
-    def _penalty(self, z: PyTree) -> Scalar:
+    def penalty(self, z: PyTree) -> Scalar:
         entropies = lambda x, temperature: temperature * xlogy(x, x)
         return total(along(entropies, z, self.axis, self.temperature))
 

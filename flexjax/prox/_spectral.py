@@ -5,6 +5,7 @@ NaN at ties. The proxes themselves are smooth there, and have their own rules.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -12,16 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._schedule.platform import full_precision
+from .._schedule.platform import full_precision, on_finite
 from .._util.arrays import Matrix, Scalar, all_finite, divide
 from .._util.inputs import require_nonnegative
 from ._base import AbstractProx, entrywise, fitted, nan_unless, parameter, total
 
-
-def _eigh(S: Matrix) -> tuple[Array, Matrix]:
-    finite = all_finite(S)  # LAPACK may not end on NaN
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, S, 0))
-    return nan_unless(finite, values), vectors
+_eigh = partial(on_finite, lambda S: tuple(jnp.linalg.eigh(S)))
 
 
 @jax.custom_jvp
@@ -85,7 +82,7 @@ class NuclearNorm(AbstractProx):
     """
 
     weight: Array
-    _is_penalty: ClassVar[bool] = True
+    is_penalty: ClassVar[bool] = True
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = parameter(weight, "weight")
@@ -97,7 +94,7 @@ class NuclearNorm(AbstractProx):
 
         return entrywise(lambda x: _each_matrix(prox, x, "NuclearNorm", self.weight, step), v)
 
-    def _penalty(self, z: PyTree) -> Scalar:
+    def penalty(self, z: PyTree) -> Scalar:
         nuclear = lambda x: self.weight * jnp.sum(jnp.linalg.svdvals(x), axis=-1)
         return total(jax.tree.map(nuclear, z))
 

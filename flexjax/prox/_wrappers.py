@@ -26,7 +26,7 @@ class Projection(AbstractProx):
         self.fn, self.args, self.kwargs = fn, args, kwargs
 
     @property
-    def _runs_user_code(self) -> bool:
+    def runs_user_code(self) -> bool:
         return True
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
@@ -44,14 +44,14 @@ class Conjugate(AbstractProx):
     """
 
     prox: Callable[[PyTree, Any], PyTree]
-    _is_penalty: ClassVar[bool] = True
+    is_penalty: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require_callable(self.prox, "prox", "prox(v, step)")
 
     @property
-    def _runs_user_code(self) -> bool:
-        return getattr(self.prox, "_runs_user_code", True)
+    def runs_user_code(self) -> bool:
+        return getattr(self.prox, "runs_user_code", True)
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         inner = self.prox(entrywise(jnp.divide, v, step), 1 / step)

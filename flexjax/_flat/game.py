@@ -1,18 +1,16 @@
-"""Restate a matrix game so that no huge number rounds the real payoffs away.
-
-People add a constant to all payoffs, and mask actions with payoffs of 1e9 or infinity. Neither
-changes the equilibrium, so both are taken out before the game is solved.
-"""
+"""A matrix game, and how to restate it so that no huge number rounds the real payoffs away."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental import sparse
 from jaxtyping import Array, Bool
 
 from .._operators.bilinear import Bilinear
 from .._util.arrays import Matrix, Scalar
+from .._util.inputs import is_sparse
+from .._util.matrices import dense
 from ..prox._simplex import EntropicSimplex, Simplex
 from .problem import FlatProblem
 
@@ -22,21 +20,47 @@ Actions = Bool[Array, " actions"]
 _UNDERFLOW = 1000
 
 
+class Game(NamedTuple):
+    """A bilinear operator on two simplices."""
+
+    operator: Bilinear
+    x: Simplex | EntropicSimplex
+    y: Simplex | EntropicSimplex
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is known, while tracing, to have no temperature."""
+        return self.x.is_constraint and self.y.is_constraint
+
+    @property
+    def costs(self) -> Matrix:
+        """The matrix of the same game without offsets, which on a simplex are part of it."""
+        a, b = self.operator.a / self.y.total, self.operator.b / self.x.total
+        return dense(self.operator.A) + jnp.reshape(a, (-1, 1)) + jnp.reshape(b, (1, -1))
+
+
+def as_game(problem: FlatProblem) -> Game | None:
+    parts: list[Any] = [problem.operator, *problem.proxes]
+    on_simplices = all(prox.is_simplex and prox.slice_axis is None for prox in problem.proxes)
+    is_game = problem.operator.is_bilinear and len(parts) == 3 and on_simplices
+    return Game(*parts) if is_game else None
+
+
 def value_bounds(costs: Matrix) -> tuple[Scalar, Scalar]:
     """What each player can secure with one action. The game's value lies between the two."""
     return jnp.max(jnp.min(costs, axis=0)), jnp.min(jnp.max(costs, axis=1))
 
 
 def restate_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:
-    """An equivalent game, or the same problem if it is not a dense game without a stated L."""
-    game, simplices = problem._operator, problem._simplices(Simplex, EntropicSimplex)
-    if simplices is None or problem._lipschitz is not None:
+    """An equivalent game, or the same problem if it is not a dense game without a stated L.
+
+    People add a constant to all payoffs, and mask actions with payoffs of 1e9 or infinity.
+    Neither changes the equilibrium, so both are taken out.
+    """
+    game = as_game(problem)
+    if game is None or problem.lipschitz is not None or is_sparse(game.operator.A):
         return problem
-    assert isinstance(game, Bilinear)
-    if isinstance(game.A, sparse.BCOO):
-        return problem
-    x, y = simplices
-    costs = game.A + jnp.reshape(game.a / y.total, (-1, 1)) + jnp.reshape(game.b / x.total, (1, -1))
+    costs, x, y = game.costs, game.x, game.y
     fixed = lax.stop_gradient(costs)
     rows, columns = (jnp.ones(size, bool) for size in costs.shape)
     x_margin, y_margin = lax.stop_gradient((_margin(x, y), _margin(y, x)))
@@ -57,12 +81,12 @@ def restate_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:
     penalty = 2 * jnp.where(largest > 0, largest, 1)
     a = jnp.where(rows, 0, y.total * (penalty + x_margin))
     b = jnp.where(columns, 0, -x.total * (penalty + y_margin))
-    return dataclasses.replace(problem, _operator=Bilinear(A, a, b))
+    return dataclasses.replace(problem, operator=Bilinear(A, a, b))
 
 
 def _margin(own: Simplex | EntropicSimplex, other: Simplex | EntropicSimplex) -> Scalar:
     """By how much an action must be worse than another, never to be played."""
-    return jnp.asarray(_UNDERFLOW * getattr(own, "temperature", 0.0) / other.total)
+    return jnp.asarray(_UNDERFLOW * own.temperature / other.total)
 
 
 def _undominated(costs: Matrix, columns: Actions, margin: Scalar) -> Actions:
