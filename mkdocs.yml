@@ -19,7 +19,11 @@ plugins:
             show_bases: false
             merge_init_into_class: true
             heading_level: 3
-            filters: ["!^_"]
+            # Besides private names, hide what only the solvers ask of these classes.
+            filters:
+              - "!^_"
+              - "!^(is_|has_|holds_|runs_|slice_axis|validate|penalty|prepare|run$)"
+              - "!^(least_residual|quick_residual|first_state|next_state)"
 nav:
   - index.md
   - problems.md

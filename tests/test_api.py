@@ -50,6 +50,7 @@ def public_api(module=fx, prefix="fx"):
             yield path + signature(value.__init__)
             if value is fx.AbstractDirection or value is fx.EG:
                 methods = [m for m in dir(value) if m[0] != "_" and callable(getattr(value, m))]
+                methods = ["init", "step"] if value is fx.EG else methods  # as the manual lists
                 yield from (f"{path}.{m}{signature(getattr(value, m))}" for m in methods)
         else:
             yield path + signature(value)

@@ -7,11 +7,13 @@ import pytest
 from jax import lax
 
 import flexjax as fx
-from flexjax._linalg.dense import solve_general, solve_positive
+from flexjax._linalg.dense import LU, Positive
 from flexjax._schedule import one_kernel as _one_kernel
 
 from .helpers import both_dtypes, close, monotone_matrix
 
+solve_general = lambda matrix, b, inline: LU(matrix, inline).solve(b)
+solve_positive = lambda matrix, b, inline: Positive(matrix, inline).solve(b)
 RNG = np.random.default_rng(0)
 M, ROOT = monotone_matrix(RNG, 8, strength=1.0), RNG.standard_normal(8)
 TALL = RNG.standard_normal((600, 8)) / 600
@@ -94,3 +96,7 @@ def test_data_that_the_compiler_finds_unused(idle):
 def test_a_solve_runs_with_jit_disabled():
     with jax.disable_jit():
         close(fx.solve(fx.Problem(lambda z: 2 * z - 1), 0.0).value, 0.5)
+
+
+def test_a_transposed_solve():
+    close(LU(jnp.asarray(TALL[:8]), False).solve(ROOT, True), np.linalg.solve(TALL[:8].T, ROOT))

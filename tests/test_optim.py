@@ -92,3 +92,49 @@ def test_a_weight_decay_schedule_advances_once_per_update():
     for k in range(3):
         updates, state = optimizer.update(zero, state, params, grad_fn=lambda _: zero)
         close(updates, -k / 10, 1e-6)
+
+
+def test_gradients_accumulate_outside_and_are_refused_inside():
+    for inner in (optax.MultiSteps(optax.sgd(0.5), 2), optax.apply_every(2)):
+        with pytest.raises(ValueError, match="Wrap it outside"):
+            train(fx.optim.extragradient(inner, maximize=(False, True)), 1)
+    optimizer = fx.optim.extragradient(optax.sgd(0.3), maximize=(False, True))
+    with jax.numpy_dtype_promotion("standard"):
+        close(train(optax.MultiSteps(optimizer, 2), 20), train(optimizer, 10))
+
+
+def test_a_nan_at_the_look_ahead_skips_the_update():
+    optimizer = optax.apply_if_finite(fx.optim.extragradient(optax.adam(0.1)), 3)
+    params = jnp.ones(2)
+    with jax.numpy_dtype_promotion("standard"):
+        state = optimizer.init(params)
+        updates, state = optimizer.update(params, state, params, grad_fn=lambda x: np.nan * x)
+        close(updates, np.zeros(2))
+        updates, _ = optimizer.update(params, state, params, grad_fn=jnp.ones_like)
+    close(updates, np.full(2, -0.1), 1e-6)
+
+
+def test_multi_transform_belongs_inside():
+    rates = {"x": optax.sgd(0.1), "y": optax.sgd(0.2)}
+    outside = {key: fx.optim.extragradient(rate) for key, rate in rates.items()}
+    with pytest.raises(ValueError, match="Put it inside"):
+        train(optax.multi_transform(outside, ("x", "y")), 1)
+    inside = optax.multi_transform(rates, ("x", "y"))
+    z, rate = np.concatenate(START), np.repeat([0.1, 0.2], 2)
+    found = train(fx.optim.extragradient(inside, maximize=(False, True)), 1)
+    close(found, z - rate * field(z - rate * field(z)))
+
+
+def test_a_flax_optimizer_takes_a_dict_for_maximize():
+    from flax import nnx
+
+    class Players(nnx.Module):
+        def __init__(self):
+            self.x, self.y = (nnx.Param(jnp.asarray(z)) for z in START)
+
+    model, z = Players(), np.concatenate(START)
+    optimizer = fx.optim.extragradient(optax.sgd(0.2), maximize={"x": False, "y": True})
+    grad_fn = jax.grad(lambda params: payoff(jax.tree.leaves(params)))
+    grads = grad_fn(nnx.state(model, nnx.Param))
+    nnx.Optimizer(model, optimizer, wrt=nnx.Param).update(model, grads, grad_fn=grad_fn)
+    close([model.x[...], model.y[...]], z - 0.2 * field(z - 0.2 * field(z)))

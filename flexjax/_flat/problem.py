@@ -52,7 +52,7 @@ class FlatProblem(eqx.Module):
         if self.infinite is None:
             return F
         huge = stand_in_for_infinity(F)
-        return jnp.where(self.infinite & jnp.isinf(F), jnp.where(F > 0, huge, -huge), F)
+        return jnp.where(self.infinite & jnp.isinf(F), jnp.sign(F) * huge, F)
 
     def _prox(self, v: Vector, step: Scalar) -> Vector:
         if self.units is None:

@@ -1,7 +1,7 @@
 """The dense factorisations inside a step.
 
 With `inline` they are loops of plain operations, so that a small solve can become one kernel.
-Otherwise they call the platform's library bare, since Lineax's checks cost more than the solve.
+Otherwise they call the platform's library bare, since checks would cost more than the solve.
 """
 
 from functools import partial

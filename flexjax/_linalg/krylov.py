@@ -1,61 +1,74 @@
 """A solve that needs only products with the matrix."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jax import lax
-from jaxtyping import Array, Int
 
 from .._schedule.batching import scheduled
-from .._util.arrays import Flag, Vector, eps, irregular, norm
+from .._util.arrays import Flag, Vector, divide, eps, irregular, norm
 from .base import AbstractInverse, Linear
 
 _PASSES = 3
-_SOLVED, _LEAST_SQUARES = 1, 2  # why LSMR stopped, as in SciPy and Lineax
 
 
 class Krylov(AbstractInverse):
-    """LSMR (Fong and Saunders 2011). Unlike restarted GMRES it cannot stall on a rotation."""
+    """LSQR (Paige and Saunders 1982). Unlike restarted GMRES it cannot stall on a rotation."""
 
     linearise: Callable[[], Linear]  # a pytree, which holds all the arrays that it needs
     max_steps: int = eqx.field(static=True)
 
     def solve(self, b: Vector, transposed: bool = False) -> Vector:
-        return scheduled(_iterate, self, b, transposed)
+        return scheduled(_refined, self, b, transposed)
 
 
-class _Search(NamedTuple):
-    x: Vector
-    error: Vector
-    accepted: Flag
-    passes_left: Int[Array, ""]
+def _refined(krylov: Krylov, b: Vector, transposed: bool) -> Vector:
+    """LSQR's own test loosens as it goes on, so judge by the true residual, and repeat."""
+    forward, precision, probe = krylov.linearise(), eps(b), irregular(b)
+    backward = lambda y: jax.linear_transpose(forward, b)(y)[0]
+    J, Jt = (backward, forward) if transposed else (forward, backward)
+    gain, tolerance = norm(J(probe)) / norm(probe), max(8 * precision, 1e-10)
 
-
-def _iterate(krylov: Krylov, b: Vector, transposed: bool) -> Vector:
-    precision, probe = eps(b), irregular(b)
-    J = lx.FunctionLinearOperator(krylov.linearise(), jax.ShapeDtypeStruct(b.shape, b.dtype))
-    J = J.T if transposed else J
-    solver = lx.LSMR(rtol=precision, atol=0.0, max_steps=krylov.max_steps, conlim=1 / precision)
-    gain = norm(J.mv(probe)) / norm(probe)
-    tolerance = max(8 * precision, 1e-10)
-
-    def refine(search: _Search) -> _Search:
-        """LSMR's own test loosens as it goes on, so judge by the true residual, and repeat."""
-        with jax.enable_x64(b.dtype == jnp.float64):  # Lineax's LSMR works in the default type.
-            change, _, stats = solver.compute(solver.init(J, {}), search.error, {})
-        x, stop = search.x + change, stats["istop"]
-        error = b - J.mv(x)
+    def refine(search: tuple) -> tuple:
+        x, error, _, passes_left = search
+        change, is_exact, is_least = _lsqr(J, Jt, error, krylov.max_steps)
+        x = x + change
+        error = b - J(x)
         reach = jnp.minimum(tolerance * (gain * norm(x) + norm(b)), precision**0.4 * norm(b))
-        solved = norm(error) <= reach
-        settled = (stop == _SOLVED) & (norm(change) <= precision**0.5 * norm(x))
-        least = (stop == _LEAST_SQUARES) & (norm(J.T.mv(error)) <= 32 * precision * norm(b))
-        accepted = solved | settled | least
-        return _Search(x, error, accepted, jnp.where(stop == _SOLVED, search.passes_left - 1, 0))
+        settled = is_exact & (norm(change) <= precision**0.5 * norm(x))
+        is_least &= norm(Jt(error)) <= 32 * precision * norm(b)
+        accepted = (norm(error) <= reach) | settled | is_least
+        return x, error, accepted, jnp.where(is_exact & ~accepted, passes_left - 1, 0)
 
-    start = _Search(jnp.zeros_like(b), b, jnp.array(False), jnp.int32(_PASSES))
-    end = lax.while_loop(lambda search: ~search.accepted & (search.passes_left > 0), refine, start)
-    return jnp.where(end.accepted, end.x, jnp.nan)
+    start = jnp.zeros_like(b), b, jnp.array(False), jnp.int32(_PASSES)
+    x, _, accepted, _ = lax.while_loop(lambda search: search[3] > 0, refine, start)
+    return jnp.where(accepted, x, jnp.nan)
+
+
+def _lsqr(J: Linear, Jt: Linear, b: Vector, max_steps: int) -> tuple[Vector, Flag, Flag]:
+    """x, and whether it solves Jx = b or else the least-squares problem, to rounding.
+
+    The names are those of the method's paper. Lineax's LSMR works only in JAX's default type.
+    """
+    unit = lambda x: (norm(x), divide(1, norm(x)) * x)
+
+    def advance(carry: tuple) -> tuple:
+        x, u, v, w, alpha, rho_bar, phi_bar, size, steps, _, _ = carry
+        beta, u = unit(J(v) - alpha * u)
+        size = jnp.hypot(size, jnp.hypot(alpha, beta))  # an estimate of J's Frobenius norm
+        alpha, v = unit(Jt(u) - beta * v)
+        rho = jnp.hypot(rho_bar, beta)
+        c, s = divide(rho_bar, rho), divide(beta, rho, 1.0)
+        x, w = x + divide(c * phi_bar, rho) * w, v - divide(s * alpha, rho) * w
+        is_exact = s * phi_bar <= eps(b) * (size * norm(x) + length)
+        is_least = ~is_exact & (alpha * jnp.abs(c) <= eps(b) * size)
+        return x, u, v, w, alpha, -c * alpha, s * phi_bar, size, steps + 1, is_exact, is_least
+
+    length, u = unit(b)
+    (alpha, v), no = unit(Jt(u)), jnp.array(False)
+    start = jnp.zeros_like(b), u, v, v, alpha, alpha, length, 0 * alpha, jnp.int32(0), no, no
+    goes_on = lambda c: (c[-3] < max_steps) & ~c[-2] & ~c[-1] & jnp.isfinite(c[-4])
+    x, *_, is_exact, is_least = lax.while_loop(goes_on, advance, start)
+    return x, is_exact, is_least

@@ -85,7 +85,7 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     together = divide(residual_norm(error), residual_norm(counted))
     allowed *= _ONE_ENTRY
     excess = jnp.maximum(
-        together, jnp.max(divide(error, allowed, jnp.where(error > 0, jnp.inf, 0)))
+        together, jnp.max(jnp.where(error == 0, 0, error / allowed))
     )
 
     # Rounding in large entries spills into small ones. That is a fair excuse only in good units.

@@ -174,6 +174,9 @@ class EntropicSimplex(AbstractProx):
         self.temperature, self.axis = parameter(temperature, "temperature"), axis
         require_nonnegative(self.temperature, "temperature")
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"axis": None} | state)  # A pickle of version 0.1 holds no axis.
+
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         def prox(x: Vector, temperature: Scalar, step: Scalar) -> Vector:
             # The floor lets a traced temperature of 0 give the plain projection.

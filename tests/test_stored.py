@@ -1,0 +1,69 @@
+"""What users stored with an earlier release still opens.
+
+The files in `stored/` hold `objects()` as commit f307e14 wrote it. Never write them again.
+"""
+
+import pickle
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+import pytest
+
+import flexjax as fx
+from flexjax import prox as P
+
+from .helpers import close
+
+STORED = Path(__file__).with_name("stored")
+V = np.array([[1.5, -0.5], [0.25, 2.0]])
+
+
+def proxes():
+    return [
+        *(P.Box(0, 1), P.NonNegative(), P.L1(0.5), P.ElasticNet(0.5, 2), P.GroupLasso(0.5, axis=1)),
+        *(P.Simplex(2, axis=0), P.BoxSum(0, 1, 2), P.Ball(1, norm=1), P.SecondOrderCone()),
+        *(P.HalfSpace(V, 1), P.Hyperplane(V, 1), P.AffineSet([[1, 1, 0, 0]], [2]), P.PSDCone()),
+        *(P.NuclearNorm(0.5), P.Conjugate(P.L1(0.5))),
+        P.Projection(optax.projections.projection_l2_ball, scale=2.0),
+        fx.problems.matrix_game(V, temperature=0.5).prox[0],
+    ]
+
+
+def objects():
+    problem = fx.problems.affine(np.eye(2), [-1, -2], P.NonNegative())
+    budget = fx.problems.constrained(problem, None, ineq=lambda z: z.sum() - 1)
+    with jax.numpy_dtype_promotion("standard"):
+        optimizer = fx.optim.extragradient(optax.adam(0.1))
+        _, state = optimizer.update(V, optimizer.init(V), V, grad_fn=lambda x: x)
+    return {
+        "solution": fx.solve(budget, solver=fx.EG(step_size=0.4), history=True, max_steps=300),
+        "proxes": proxes(),
+        "state": state,
+        "problems": [problem, fx.problems.matrix_game(V), fx.problems.minimax(np.vdot)],
+        "solver": fx.ProxFLEX(fx.Bounded(fx.Handover(fx.Anderson(), fx.Newton()))),
+        "adjoints": [fx.Implicit(), fx.Unrolled()],
+    }
+
+
+@pytest.mark.parametrize("kind", ["pickle", "eqx"])
+def test_format_1(kind):
+    fresh = objects()
+    if kind == "pickle":
+        stored = pickle.loads((STORED / "format_1.pickle").read_bytes())
+    else:
+        blank = jax.tree.map(lambda x: 0 * x if eqx.is_array(x) else x, fresh)
+        stored = eqx.tree_deserialise_leaves(STORED / "format_1.eqx", blank)
+    assert jax.tree.structure(stored) == jax.tree.structure(fresh)
+
+    solution = stored["solution"]
+    assert solution.success and solution.message.startswith("SUCCESS")
+    close(solution.value, np.array([0, 1, 1]))
+    close(solution.history.lyapunov[:5], fresh["solution"].history.lyapunov[:5])
+    close(stored["state"], fresh["state"])
+    for old, new in zip(stored["proxes"], fresh["proxes"], strict=True):
+        close(old(V, 0.5), new(V, 0.5))
+    options = dict(solver=stored["solver"], adjoint=stored["adjoints"][0])
+    close(fx.solve(stored["problems"][0], **options).value, np.array([1, 2]))
