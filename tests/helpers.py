@@ -56,3 +56,13 @@ def oligopoly_field(q):
 
 
 OLIGOPOLY = np.array([36.932511, 41.818142, 43.706579, 42.659240, 39.178953])
+
+
+f32 = np.float32
+TOL = {np.float32: 1e-4, np.float64: 1e-7}
+
+
+def solved(*args, **kwargs):
+    solution = quiet_solve(*args, **kwargs)
+    assert solution.success, (solution.message, solution.value, solution.steps)
+    return solution.value

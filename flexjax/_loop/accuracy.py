@@ -84,9 +84,7 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     counted = jnp.where(error > 0, allowed, 0)
     together = divide(residual_norm(error), residual_norm(counted))
     allowed *= _ONE_ENTRY
-    excess = jnp.maximum(
-        together, jnp.max(jnp.where(error == 0, 0, error / allowed))
-    )
+    excess = jnp.maximum(together, jnp.max(jnp.where(error == 0, 0, error / allowed)))
 
     # Rounding in large entries spills into small ones. That is a fair excuse only in good units.
     spill = jnp.where(largest <= 100 * rtol * lent, rtol * lent, 0)

@@ -1,4 +1,4 @@
-"""Every prox against its own definition, written here in NumPy for SciPy's solvers."""
+"""Every prox: feasible, optimal and differentiable."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from scipy.optimize import lsq_linear, minimize
 import flexjax as fx
 from flexjax import prox as P
 
-from .helpers import both_dtypes, close
+from ..helpers import both_dtypes, close
 
 N = 4
 NORMAL = np.array([1.0, -2.0, 0.5, 0.0])

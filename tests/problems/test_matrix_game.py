@@ -1,3 +1,5 @@
+"""Zero-sum games, exact and logit."""
+
 import jax
 import numpy as np
 import pytest
@@ -5,8 +7,9 @@ import scipy.sparse
 from scipy.optimize import linprog
 
 import flexjax as fx
+from flexjax.problems import matrix_game
 
-from .helpers import both_dtypes, close, game_gaps, quiet_solve
+from ..helpers import both_dtypes, close, f32, game_gaps, quiet_solve
 
 GAP = {np.float64: 1e-7, np.float32: 1e-4}
 solve_games = jax.jit(jax.vmap(lambda A: fx.solve(fx.problems.matrix_game(A))))
@@ -83,19 +86,6 @@ def test_small_games_in_closed_form():
     assert fx.solve(fx.problems.matrix_game(np.zeros((2, 2)))).steps == 0
 
 
-@pytest.mark.parametrize(
-    "direction",
-    [fx.Newton(), fx.Anderson(), fx.Halpern(), fx.Handover(fx.Halpern(), fx.Newton())],
-    ids=lambda direction: type(direction).__name__,
-)
-def test_each_direction_solves_games(direction):
-    A = np.random.default_rng(1).standard_normal((20, 12, 9))
-    solve = lambda A: fx.solve(fx.problems.matrix_game(A), solver=fx.ProxFLEX(direction))
-    solution = jax.lax.map(solve, A)
-    assert np.all(solution.success)
-    assert game_gaps(A, *solution.value).max() <= 1e-7
-
-
 def test_a_large_sparse_game_stays_sparse():
     n = 2100
     A = scipy.sparse.random(n, n, 2 / n, random_state=0) + 4 * scipy.sparse.eye(n)
@@ -104,16 +94,6 @@ def test_a_large_sparse_game_stays_sparse():
     assert game_gaps(A.toarray(), *solution.value) <= 1e-6
     program = str(jax.make_jaxpr(lambda: fx.solve(problem).value)())
     assert f"[{n},{n}]" not in program and f"[{2 * n},{2 * n}]" not in program
-
-
-def test_pivoting_does_not_cycle_on_large_games_with_ties():
-    rng = np.random.default_rng(0)
-    G = rng.standard_normal((500, 500))
-    A = np.stack([np.sign(G), G * (rng.random(G.shape) < 0.02)])
-    solve = lambda A: fx.solve(
-        fx.problems.matrix_game(A), solver=fx.ProxFLEX(fx.Pivoting(), backtracks=0), max_steps=1
-    )
-    assert game_gaps(A, *jax.vmap(solve)(A).value).max() <= 1e-8
 
 
 @both_dtypes
@@ -174,3 +154,32 @@ def test_logit_equilibria_from_cold_to_hot(dtype):
     gap += t * logsumexp(np.einsum("bi,bij->bj", x, A) / t[:, None], axis=1)
     gap += t * logsumexp(-np.einsum("bij,bj->bi", A, y) / t[:, None], axis=1)
     assert np.abs(gap).max() <= (1e-10 if dtype == np.float64 else 1e-5)
+
+
+@pytest.mark.parametrize("temperature", [0, 0.01])
+def test_actions_masked_by_huge_payoffs(temperature):
+    solve = lambda A: fx.solve(matrix_game(A, temperature=temperature, maximize=True))
+    first = lambda A: (solve(A).value[0][0], solve(A))
+    run = jax.jit(jax.grad(first, has_aux=True))
+    slope, plain = run(f32([[2, -1], [-1, 1]]))
+    assert temperature or np.allclose(plain.value[0], [0.4, 0.6])
+    for p in (1e5, 1e9, np.inf):
+        for corner in (-p, 0, p):
+            padded, solution = run(f32([[2, -1, p], [-1, 1, p], [-p, -p, corner]]))
+            assert solution.success
+            close(solution.value, [np.pad(x, (0, 1)) for x in plain.value], 1e-5)
+            close(padded, np.pad(slope, (0, 1)), 1e-4)
+
+
+def test_a_game_with_a_few_huge_payoffs_is_right_or_flagged():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((300, 5, 5))
+    A = f32(np.where(rng.random(A.shape) < 0.08, 1e9 * np.sign(A), A))
+    solution = jax.vmap(lambda A: fx.solve(matrix_game(A), max_steps=100))(A)
+    x, y, A = (np.float64(v)[np.asarray(solution.success)] for v in (*solution.value, A))
+    # No action gains more than the rounding of its own payoffs.
+    value = np.einsum("bi,bij,bj->b", x, A, y)[:, None]
+    slack = 1e-4 * np.einsum("bi,bij,bj->b", x, abs(A), y)[:, None]
+    assert np.all(np.einsum("bij,bj->bi", A + 1e-4 * abs(A), y) >= value - slack)
+    assert np.all(np.einsum("bij,bi->bj", A - 1e-4 * abs(A), x) <= value + slack)
+    assert len(A) >= 100

@@ -8,7 +8,7 @@ import pytest
 
 import flexjax as fx
 
-from .helpers import close, linear, monotone_matrix, quiet_solve
+from ..helpers import close, linear, monotone_matrix, quiet_solve
 
 N = 8
 PROXES = {

@@ -5,7 +5,7 @@ import pytest
 
 import flexjax as fx
 
-from .helpers import both_dtypes, close, game_gaps, monotone_matrix
+from ..helpers import both_dtypes, close, game_gaps, monotone_matrix
 
 RNG = np.random.default_rng(0)
 M = monotone_matrix(RNG, 5, strength=0.1)

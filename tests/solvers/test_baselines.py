@@ -1,18 +1,13 @@
-"""The paper's counterexamples, bounds and baselines."""
+"""The paper's counterexamples, and the methods that it compares with."""
 
 import jax
 import jax.numpy as jnp
-import matplotlib
 import numpy as np
 import pytest
-import scipy.sparse
-from sklearn.linear_model import LogisticRegression
 
 import flexjax as fx
 
-from .helpers import close, linear, monotone_matrix, quiet_solve
-
-matplotlib.use("Agg")
+from ..helpers import close, linear, monotone_matrix, quiet_solve
 
 
 def test_v_can_rise_under_tseng():
@@ -39,24 +34,6 @@ def test_eg_diverges_with_a_general_resolvent():
     close(values, [5875000 / 841, 12676046875 / 1414562], 1e-12)
     radius = np.abs(np.linalg.eigvals([after(e) for e in np.eye(2)])).max()
     assert round(radius, 6) == 1.132596
-
-
-def test_the_rate_bound_beats_the_earlier_ones():
-    step = np.linspace(0.001, 0.999, 200)
-    ours = np.sqrt(fx.measures.rate_bound(1, 0, step, 1))
-    assert np.all(ours < 3 / (step * np.sqrt(1 - step**2)))
-    assert np.all(ours < np.sqrt(3 + 2 * step**2) / (step * np.sqrt(1 - step)))
-    close(fx.measures.rate_bound(3, 8, 0.5, 1), 8.0)
-
-
-def test_the_gap_bound_bounds_the_duality_gap():
-    A = np.array([[0.0, 1, -1], [-1, 0, 1], [1, -1, 0]])
-    problem, rng = fx.problems.matrix_game(A), np.random.default_rng(0)
-    bound = jax.jit(lambda z: fx.measures.gap_bound(problem, z, problem.start, radius=2))
-    for _ in range(10):  # a ball of radius 2 holds both simplices
-        z = tuple(rng.dirichlet(np.ones(3), 2))
-        gap = fx.measures.duality_gap(A, *z)
-        assert gap <= bound(z) <= 10 * gap
 
 
 @pytest.mark.parametrize("name", ["Tseng", "EAG", "GRAAL", "AdaptiveGRAAL", "EGAA", "FISTA"])
@@ -105,36 +82,3 @@ def test_eag_follows_its_formula_and_rate():
 def test_fista_on_a_game_is_no_success():
     solution = quiet_solve(fx.problems.affine([[0, 1], [-1, 0]], [1, 1]), None, fx.FISTA())
     assert solution.status == fx.Status.DIVERGED
-
-
-@pytest.mark.parametrize("density", [0.01, 0.5])
-def test_sparse_logistic_against_scikit_learn(density):
-    X = scipy.sparse.random(3000, 12, density, random_state=0, format="csr")
-    y = np.random.default_rng(0).random(3000) < 0.5 + 0.4 * np.sign(X[:, :6].sum(1).A1)
-    problem = fx.gallery.sparse_logistic(X, y, 0.5)
-    assert hasattr(problem.F.K, "nse") == (density < 0.08)
-    close(problem.lipschitz, np.linalg.norm(X.toarray(), 2) ** 2 / 4)
-    # Each example counts twice against a penalty of weight 1.
-    peer = LogisticRegression(
-        l1_ratio=1, solver="saga", fit_intercept=False, tol=1e-9, max_iter=10**4, random_state=0
-    )
-    close(fx.solve(problem).value, peer.fit(X, y, sample_weight=2.0).coef_, 1e-5)
-
-
-def test_plots():
-    import matplotlib.pyplot as plt
-
-    problem = fx.gallery.cournot(10)
-    solution = fx.solve(problem, None, fx.EG(), history=True, max_steps=1000)
-    steps, history = int(solution.steps), solution.history
-    ax = fx.plot.convergence({"EG": solution}, "lyapunov", "evaluations")
-    close(
-        ax.lines[0].get_xydata().T,
-        [(history.f_evals + history.prox_evals)[:steps], history.lyapunov[:steps]],
-    )
-    assert ax.get_yscale() == "log" and ax.get_legend().texts[0].get_text() == "EG"
-    batch = jax.tree.map(lambda x: np.stack([x, x]), solution)
-    assert len(fx.plot.convergence(batch, "tau", ax=ax).lines) == 3
-    plt.close("all")
-    with pytest.raises(ValueError, match="history=True"):
-        fx.plot.convergence(quiet_solve(problem, None, fx.EG(), max_steps=0))

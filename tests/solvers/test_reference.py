@@ -10,7 +10,7 @@ import pytest
 
 import flexjax as fx
 
-from .helpers import close, flat, linear
+from ..helpers import close, flat, linear
 
 CASES = json.loads((Path(__file__).parent / "data" / "iterates.json").read_text())
 RUNS = [pytest.param(c, run, id=f"{c['name']}-{run}") for c in CASES for run in c["runs"]]

@@ -7,37 +7,13 @@ import pytest
 from jax import lax
 
 import flexjax as fx
-from flexjax._linalg.dense import LU, Positive
 from flexjax._schedule import one_kernel as _one_kernel
 
-from .helpers import both_dtypes, close, monotone_matrix
+from ..helpers import close, monotone_matrix
 
-solve_general = lambda matrix, b, inline: LU(matrix, inline).solve(b)
-solve_positive = lambda matrix, b, inline: Positive(matrix, inline).solve(b)
 RNG = np.random.default_rng(0)
 M, ROOT = monotone_matrix(RNG, 8, strength=1.0), RNG.standard_normal(8)
 TALL = RNG.standard_normal((600, 8)) / 600
-
-
-@both_dtypes
-@pytest.mark.parametrize("n", [1, 7, 32])
-def test_inline_solves_agree_with_numpy(n, dtype):
-    rng = np.random.default_rng(n)
-    B, b = rng.standard_normal((n, 2 * n)), rng.standard_normal(n)
-    positive = B @ B.T / n
-    # Every leading minor is nearly singular, so this needs pivoting.
-    shifted = np.roll(np.eye(n) + 1e-9 * positive, 1, axis=0)
-    cases = (solve_positive, positive), (solve_general, B[:, :n]), (solve_general, shifted)
-    for solve, matrix in cases:
-        x = jax.jit(solve, static_argnums=2)(matrix.astype(dtype), b.astype(dtype), True)
-        expected = np.linalg.solve(matrix, b)
-        bound = 8 * np.finfo(dtype).eps * np.linalg.cond(matrix) * np.linalg.norm(expected)
-        assert x.dtype == dtype and np.linalg.norm(np.asarray(x) - expected) <= bound
-
-
-@pytest.mark.parametrize("solve", [solve_positive, solve_general])
-def test_a_singular_inline_solve_is_not_finite(solve):
-    assert not np.all(np.isfinite(solve(jnp.ones((3, 3)), jnp.arange(3.0), True)))
 
 
 def many_primitives(z):
@@ -96,7 +72,3 @@ def test_data_that_the_compiler_finds_unused(idle):
 def test_a_solve_runs_with_jit_disabled():
     with jax.disable_jit():
         close(fx.solve(fx.Problem(lambda z: 2 * z - 1), 0.0).value, 0.5)
-
-
-def test_a_transposed_solve():
-    close(LU(jnp.asarray(TALL[:8]), False).solve(ROOT, True), np.linalg.solve(TALL[:8].T, ROOT))

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import flexjax as fx
+from flexjax.problems import affine, composite, constrained
+from flexjax.prox import Box, BoxSum
 
-from .helpers import close, monotone_matrix, quiet_solve
+from ..helpers import close, f32, monotone_matrix, quiet_solve
 
 
 @pytest.mark.parametrize("matrix_free", [False, True])
@@ -83,3 +85,33 @@ def test_bad_units_are_not_taken_for_a_singular_jacobian():
         problem = lambda t, M=matrix, q=q: fx.problems.affine(np.float32(M), -t * np.float32(q))
         solve = lambda t, z0=exact, problem=problem: fx.solve(problem(t), np.float32(z0)).value
         np.testing.assert_allclose(jax.jacrev(solve)(np.float32(1)), exact, rtol=1e-3)
+
+
+def test_the_gradient_of_a_portfolio_with_a_budget_row():
+    rng, count, n = np.random.default_rng(0), 32, 20
+    B = rng.standard_normal((count, n, 2 * n))
+    risk, returns = 1e-4 * B @ B.mT / n, 3e-4 * (1 + 0.3 * rng.standard_normal((count, n)))
+    weights = rng.standard_normal(n)
+
+    def by_row(risk, returns):
+        problem = constrained(affine(risk, -returns, Box(0, 0.15)), None, eq=lambda x: x.sum() - 1)
+        return f32(weights) @ fx.solve(problem).value.z
+
+    by_prox = lambda risk, r: weights @ fx.solve(affine(risk, -r, BoxSum(0, 0.15))).value
+    found = np.float64(jax.vmap(jax.grad(by_row, 1))(f32(risk), f32(returns)))
+    expected = jax.vmap(jax.grad(by_prox, 1))(risk, returns)
+    assert np.all(
+        np.linalg.norm(found - expected, axis=1) <= 1e-3 * np.linalg.norm(expected, axis=1)
+    )
+
+
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_an_equation_written_as_two_inequalities(matrix_free):
+    def first(t):
+        distance = composite(lambda x: jnp.sum((x - t) ** 2) / 2)
+        both = lambda x: jnp.stack([x.sum() - 1, 1 - x.sum()])
+        adjoint = fx.Implicit(matrix_free=matrix_free)
+        return fx.solve(constrained(distance, t, ineq=both), adjoint=adjoint).value.z[0]
+
+    slopes = jax.vmap(jax.grad(first))(f32([[0.25, 0.75], [1, 2], [0, 0]]))
+    close(slopes, np.tile([0.5, -0.5], 3), 1e-4)
