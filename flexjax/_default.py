@@ -41,7 +41,7 @@ class Plan(NamedTuple):
     solver: AbstractSolver
     scaling: Scaling | None = None
     review_every: int = 16
-    factorise_from: int | None = None  # See `stopping.Rule`.
+    factorise_from: int | None = None  # the step from which the test of success may factorise
 
 
 class _RoundingAwareFLEX(ProxFLEX):
@@ -64,9 +64,11 @@ def default_plan(problem: FlatProblem) -> Plan:
         return Plan(ProxFLEX(Bounded(direction), **options), rarely)
     solver = _RoundingAwareFLEX(Bounded(direction), **options)
     if problem.layout.size <= _SMALL:
-        return Plan(solver, Scaling(dense=True, first_renewal=12, longest_gap=32), 2, 0)
-    wait = _steps_per_factorisation(problem)
-    return Plan(solver, rarely, 16, 0 if wait <= 40 else wait // 4)
+        often = Scaling(dense=True, first_renewal=12, longest_gap=32)
+        return Plan(solver, often, review_every=2, factorise_from=0)
+    # A costly factorisation is spent on the test only once the steps have cost a quarter as much.
+    cost = _steps_per_factorisation(problem)
+    return Plan(solver, rarely, factorise_from=0 if cost <= 40 else cost // 4)
 
 
 def is_scaled(problem: FlatProblem) -> bool:
@@ -85,19 +87,19 @@ def _step_size(problem: FlatProblem) -> Scalar | None:
     return divide(0.9, sqrt(jnp.sum(dense(A) ** 2 + offsets)), 1.0)
 
 
-def _is_game(problem: FlatProblem) -> bool:
+def _may_pivot(problem: FlatProblem) -> bool:
     game = as_game(problem)
     return game is not None and game.is_exact and not problem.is_unrolled
 
 
 def is_small_game(problem: FlatProblem) -> bool:
     """With no stated L, so that the step size is ours to choose."""
-    return _is_game(problem) and problem.layout.size <= _SMALL_GAME and problem.lipschitz is None
+    return _may_pivot(problem) and problem.layout.size <= _SMALL_GAME and problem.lipschitz is None
 
 
 def _default_direction(problem: FlatProblem) -> tuple[AbstractDirection, int]:
     size = problem.layout.size
-    if _is_game(problem) and size <= _LARGEST_TABLEAU:
+    if _may_pivot(problem) and size <= _LARGEST_TABLEAU:
         return Handover(Pivoting(), Newton(), window=1), 0
     if fits_dense(problem) and has_forward_derivative(problem):
         if size <= _SMALL:

@@ -69,7 +69,7 @@ _MESSAGES = {
         "box or a step size of 1/L or more, also ends here."
     ),
     Status.STALLED: (
-        "The solver stopped improving, and returns its best point. If the residual is small, "
+        "The solver stopped improving. If the residual is small, "
         "this precision cannot pin the solution down to the tolerance: the problem is too "
         "ill-conditioned, or `atol` or `rtol` too fine. If it is large, the problem may have no "
         "solution, as with infeasible constraints, or F may not be monotone and continuous."

@@ -44,15 +44,15 @@ def solve(
 ) -> Solution:
     """Find z with 0 ∈ F(z) + ∂g(z). Works under `jit`, `vmap` and every derivative.
 
-    Success means that each entry of F + ξ is at most `rtol` times the terms that make it up,
+    Success means that each entry of F + ξ is within about `rtol` of the terms that make it up,
     and that the solution is near, in any units; or that the residual is at most `atol`. If one
-    tolerance is given, the other is 0.
+    tolerance is given, the other is 0. The manual's page on tolerances has the exact rule.
 
     Args:
         problem: What to solve.
         z0: The start, any pytree of real arrays. By default `problem.start`.
         solver: By default a `ProxFLEX` chosen from the problem's size and structure, in
-            units that it finds itself. One that you name runs on the problem as it is.
+            units that it finds itself. One that you name runs in your units.
         atol: The absolute tolerance, in the units of F.
         rtol: The relative tolerance. By default 1e-9 in float64 and 4e-6 in float32.
         max_steps: The most steps to take. By default 10,000 for the default solver,

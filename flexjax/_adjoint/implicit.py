@@ -26,7 +26,8 @@ class Implicit(AbstractAdjoint):
     """Differentiates the equilibrium condition at the answer, with one linear solve.
 
     It serves every mode and order of derivative, and its memory does not grow with the
-    steps. It assumes that the solve converged; for a truncated one use `Unrolled`.
+    steps. It assumes that the solve converged; for a truncated one use `Unrolled`. After
+    `NONFINITE` or `DIVERGED` the derivative is zero.
 
     Args:
         matrix_free: Whether to solve the linear system by iteration. By default, above
@@ -67,7 +68,8 @@ def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[O
         step, units = lax.stop_gradient((outcome.step_size, outcome.units))
         scaled = lambda problem: dataclasses.replace(problem, units=units)
         z = scaled(problem).over_units(outcome.value)
-        # Such a member has no point worth linearising, and must not spoil its batch.
+        # A solve that ended so has no point worth linearising. Its derivative is zero, so that it
+        # cannot spoil the rest of a batch.
         lost = (outcome.status == Status.NONFINITE.value) | (
             outcome.status == Status.DIVERGED.value
         )

@@ -22,7 +22,11 @@ class Piece(eqx.Module):
     is_borderline: Bool[Array, " n"]  # the multipliers that are zero on an active constraint
 
     def prox_input(self, z: Vector, F: Vector) -> Vector:
-        """z − γF, with each borderline multiplier moved to where its prox is the identity."""
+        """z − γF, but 1 for each borderline multiplier.
+
+        Any positive number would do. The prox then leaves the multiplier free to move, which is
+        what keeps its constraint active.
+        """
         v = z - self.step * F
         return v + lax.stop_gradient(jnp.where(self.is_borderline, 1 - v, 0))
 

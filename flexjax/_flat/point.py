@@ -1,4 +1,9 @@
-"""The evaluated point, and what is read off it."""
+"""The evaluated point, and what is read off it.
+
+From z, extragradient goes to z̄ = prox(z − γF(z)) and on to w = prox(z − γF(z̄)). Its Lyapunov
+function is V = (2γ⟨z − w, F(z) − F(z̄)⟩ + ‖w − z̄‖² + ‖z − w‖²)/γ². One step lowers V by at least
+D = (1 − γ²L²)‖w − z̄‖²/γ².
+"""
 
 from typing import NamedTuple
 

@@ -5,7 +5,7 @@ First, each entry of the error F + ξ must be small beside the terms that make u
 in their last digits, in whatever units they came. Complementarity is part of this: ξ is a true
 subgradient, so it can cancel F only where a constraint is really active.
 
-Second, such a change in the data must not move the solution far. `_conditioning` tests that with
+Second, such a change in the data must not move the solution far. `conditioning` tests that with
 the Jacobian. Without one, we go by how far the iterates moved for a given fall in the residual.
 """
 
@@ -73,7 +73,8 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
 
     terms = terms_at(problem, z, at.F)
     allowed, cost = _allowed_errors(problem, at, terms, rtol, how.step)
-    # An entry of a nonlinear F that fades away, as exp(z) does, must not pass for being small.
+    # A row whose terms all vanish allows no error at all, so it borrows a floor far below rounding.
+    # A nonlinear row with an offset may not: exp(z) would then pass just for having faded away.
     may_borrow = terms.is_affine | ~terms.has_offset
     least = jnp.where(may_borrow, precision**3 * reference / how.step, 0)
     allowed = jnp.maximum(how.share * allowed, least)
@@ -86,7 +87,9 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     allowed *= _ONE_ENTRY
     excess = jnp.maximum(together, jnp.max(jnp.where(error == 0, 0, error / allowed)))
 
-    # Rounding in large entries spills into small ones. That is a fair excuse only in good units.
+    # A solver that is stuck gets two allowances. Each entry may be `lenience` times further off.
+    # And it may carry the rounding of the largest unknown, which every step mixes into it; that is
+    # fair only in good units. A solution at the origin is as near as the start lets us tell.
     spill = jnp.where(largest <= 100 * rtol * lent, rtol * lent, 0)
     if problem.units is not None:
         spill += jnp.where(may_borrow, jnp.maximum(4 * precision, 1e-3 * rtol) * largest, 0)
@@ -99,15 +102,16 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     if as_game(problem) is not None:
         return Verdict(entries_pass, excess, jnp.array(False), cost)
 
-    def is_near() -> Verdict:
+    def judge_distance() -> Verdict:
         aim = _DISTANCE_PER_RTOL * rtol
         limit = jnp.maximum(aim, 0.8 * precision ** (1 / 3))  # 0.4% in float32
         aim = jnp.where(is_lenient, limit, aim)
         (size,) = norms(z)
 
+        # Both say whether the solution is near, and how much `_swamps_the_data` lets be hidden.
         def by_history() -> tuple[Flag, Scalar]:
             near = how.amplification * at.residual <= aim * jnp.maximum(size, lent)
-            return near, jnp.where(how.is_stuck, 0.25, aim)
+            return near, jnp.where(is_lenient, 0.25, aim)
 
         def by_jacobian() -> tuple[Flag, Scalar]:
             found = conditioning_at(problem, at, terms, how.step, reference)
@@ -115,18 +119,18 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
             return near, jnp.where(found.is_in_null_space, aim, jnp.inf)
 
         if how.may_factorise is False:
-            near, share = by_history()
+            near, hidden = by_history()
         elif how.may_factorise is True:
-            near, share = by_jacobian()
+            near, hidden = by_jacobian()
         else:
-            near, share = lax.cond(how.may_factorise, by_jacobian, by_history)
-        swamped, of_origin = _swamps_the_data(problem, at, terms, how.step, rtol, share)
+            near, hidden = lax.cond(how.may_factorise, by_jacobian, by_history)
+        swamped, of_origin = _swamps_the_data(problem, at, terms, how.step, rtol, hidden)
         vanished, of_search = vanished_by_rounding(problem, at, terms, how.start)
         spent = cost + of_origin + of_search + evals(problem, 1, 1) * jnp.int32(how.may_factorise)
         return Verdict(near & ~swamped & ~vanished, excess, vanished, spent)
 
     refused = Verdict(jnp.array(False), excess, jnp.array(False), cost)
-    return lax.cond(entries_pass, is_near, lambda: refused)
+    return lax.cond(entries_pass, judge_distance, lambda: refused)
 
 
 def _allowed_errors(
@@ -201,9 +205,9 @@ def _geometric_mean(x: Vector) -> Scalar:
 
 
 def _swamps_the_data(
-    problem: FlatProblem, at: Candidate, terms: Terms, step: Scalar, rtol: Scalar, share: Scalar
+    problem: FlatProblem, at: Candidate, terms: Terms, step: Scalar, rtol: Scalar, hidden: Scalar
 ) -> tuple[Flag, Evals]:
-    """Whether z is so large that its terms hide an error of `share` of the residual at the origin.
+    """Whether z is so large that its terms hide `hidden` times the residual at the origin.
 
     On a problem with no solution the iterates run off in a direction in which F is constant.
     The terms grow and cancel, until any error looks small beside them.
@@ -218,7 +222,7 @@ def _swamps_the_data(
         there, inner, outer = norms(error, origin, at.value)
         is_far = (outer > 30 * inner) & (there > rtol * inner / step)
         blur = at.residual + eps(size) / 2 * size
-        return is_far & (blur > share * there), evals(problem, 1, 1)
+        return is_far & (blur > hidden * there), evals(problem, 1, 1)
 
-    cancels = (total < 0.01 * size) & (share < jnp.inf)
+    cancels = (total < 0.01 * size) & (hidden < jnp.inf)
     return lax.cond(cancels, compare, lambda: (jnp.array(False), evals(problem, 0, 0)))

@@ -26,7 +26,10 @@ from .._util.arrays import Flag, Matrix, Scalar, Vector, divide, eps, finite_or_
 # The rows that H is applied to: the error, samples of rounding, z, and two probes. With fewer
 # samples, all of them would too often miss the one direction that matters.
 _ERROR, _ROUNDING, _Z, _PROBES = slice(0, 1), slice(1, 5), 5, slice(6, 8)
-# Each pass replaces a row x by a x + b Hx. These are (a, b) for each pass and row.
+# Each pass replaces a row x by a x + b Hx, and these are (a, b) for each pass and row. In all, the
+# error and the samples get H(1 − H)², which over μ inverts J outside its null space. z gets
+# (1 − H)³. The probes get 4H(1 − H) three times: if the third time does not halve them, some slope
+# is as small as rounding, and the solution cannot be pinned down.
 _H, _LESS_H, _FOUR_H, _KEEP = (0, 1), (1, -1), (0, 4), (1, 0)
 _PASSES = np.array(
     [

@@ -82,7 +82,7 @@ class _Round(NamedTuple):
     carry: _Carry
     units: Vector
     infinite: Bool[Array, " n"]
-    restarts: Int[Array, ""]
+    starts: Int[Array, ""]  # of the solver, the first included
 
 
 def run(
@@ -96,7 +96,7 @@ def run(
         else None
     )
     monitor, zero = stopping.begin(problem, start), jnp.int32(0)
-    begin = lambda state: _Carry(state, monitor, jnp.array(True), zero, history)
+    begin = lambda state, monitor=monitor: _Carry(state, monitor, jnp.array(True), zero, history)
 
     if settings.scaling is not None and bounded_loop is None:
         problem, carry = _run_in_rounds(problem, z0, settings, begin)
@@ -106,7 +106,7 @@ def run(
         problem = _with_units(problem, found.units, found.infinite)
         monitor = monitor._replace(spent=evals(problem, found.f_evals, 0))
     driver = _Driver(problem, start, settings)
-    carry = begin(settings.solver.first_state(problem, problem.over_units(z0)))
+    carry = begin(settings.solver.first_state(problem, problem.over_units(z0)), monitor)
     if bounded_loop is None:
         return _conclude(problem, driver.run_until(settings.options.max_steps, carry), settings)
     return _conclude(problem, driver.run_bounded(bounded_loop, carry), settings)
@@ -128,12 +128,12 @@ def _run_in_rounds(
         return settings.solver.first_state(_with_units(problem, units, infinite), z / units)
 
     def one_round(last: _Round) -> _Round:
-        carry, is_first = last.carry, last.restarts == 0
+        carry, is_first = last.carry, last.starts == 0
         old = _with_units(problem, last.units, last.infinite)
         reached = carry.state.candidate(old).value
         z = jnp.where(is_first, z0, reached)
         found = rescale(old, z, is_first, scaling.dense)
-        may_restart = found.is_news & (last.restarts <= _MOST_RESTARTS) & all_finite(z)
+        may_restart = found.is_news & (last.starts <= _MOST_RESTARTS) & all_finite(z)
         infinite = jnp.where(is_first, found.infinite, last.infinite)
         spent = carry.monitor.spent + evals(problem, found.f_evals, 0)
 
@@ -144,7 +144,7 @@ def _run_in_rounds(
                 monitor=stopping.in_new_units(monitor, carry.steps),
                 is_due=jnp.array(True),
             )
-            return _Round(new, found.units, infinite, last.restarts + 1)
+            return _Round(new, found.units, infinite, last.starts + 1)
 
         kept = last._replace(carry=carry._replace(monitor=carry.monitor._replace(spent=spent)))
         now = lax.cond(is_first | may_restart, restart, lambda: kept)
@@ -154,7 +154,7 @@ def _run_in_rounds(
         return now._replace(carry=driver.run_until(until, now.carry))
 
     def goes_on(last: _Round) -> Flag:
-        return (last.restarts == 0) | _is_running(last.carry, settings.options.max_steps)
+        return (last.starts == 0) | _is_running(last.carry, settings.options.max_steps)
 
     units, infinite = jnp.ones_like(z0), jnp.zeros(z0.shape, bool)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(initial_state, units, infinite, z0))

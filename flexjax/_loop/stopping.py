@@ -1,6 +1,6 @@
 """When a solve ends, and with which status.
 
-The test of success in `_accuracy` costs several evaluations of F. So each step only compares its
+The test of success in `accuracy` costs several evaluations of F. So each step only compares its
 residual with a target, a review every few steps looks for a failure, and the test itself runs
 only where it could pass.
 """
@@ -83,7 +83,7 @@ def begin(problem: FlatProblem, start: Vector) -> Monitor:
 
 
 def in_new_units(monitor: Monitor, steps: Count) -> Monitor:
-    """Forget all that was measured in the solver's old units."""
+    """Forget the residuals in the solver's old units. The amplification stays, as a caution."""
     infinite = jnp.full_like(monitor.target, jnp.inf)
     residuals = monitor.best.residuals._replace(scaled=infinite)
     return monitor._replace(
@@ -91,7 +91,7 @@ def in_new_units(monitor: Monitor, steps: Count) -> Monitor:
         next_test=steps,
         wait=jnp.int32(0),
         best=Best(monitor.best.value, residuals, infinite, steps, steps),
-        trend=Trend(monitor.trend.value, infinite, jnp.zeros_like(infinite)),
+        trend=monitor.trend._replace(residual=infinite),
     )
 
 
@@ -145,7 +145,9 @@ def review(
     )
 
     is_finite = residual < jnp.inf
-    if problem.infinite is not None:  # the prox must clamp an entry of F that is infinite
+    if problem.infinite is not None:
+        # The prox must clamp an entry of F that is infinite. If instead the huge number that
+        # stands in for it has pushed the unknown far out, there is no solution.
         is_loose = problem.infinite & (jnp.abs(now.error) > stand_in_for_infinity(step) / 2)
         is_loose &= jnp.abs(now.value) > 1 / precision**2
         is_finite, can_recover = is_finite & ~jnp.any(is_loose), can_recover & ~jnp.any(is_loose)
@@ -177,7 +179,8 @@ def review(
         improves = verdict.excess < 0.8 * best.excess
         best = select(improves, best._replace(excess=verdict.excess, excess_step=steps), best)
         monitor, is_stuck = monitor._replace(best=best), is_stuck & ~improves
-        is_right = verdict.is_right & (is_stuck | ~how.is_stuck | (verdict.excess <= 1))
+        # The test was lenient if the solver looked stuck. That pass counts only if it still does.
+        is_right = verdict.is_right & (is_stuck | ~how.is_stuck)
         is_right |= (rule.tolerance.atol > 0) & (reported <= rule.tolerance.atol)
         ran_away = verdict.ran_away
 
@@ -215,22 +218,26 @@ def _test_if_due(
 ) -> tuple[Monitor, Verdict]:
     """Run the test of success if it could pass, and plan the next one."""
     residual, no = now.residual, jnp.array(False)
-    is_near = residual <= ceiling
-    is_due = is_near & ((residual <= monitor.target) | (steps >= monitor.next_test))
-    is_due = is_finite & (is_due | how.is_stuck)
+    could_pass = residual <= ceiling
+    is_tested = could_pass & ((residual <= monitor.target) | (steps >= monitor.next_test))
+    is_tested = is_finite & (is_tested | how.is_stuck)
     untested = Verdict(no, jnp.full_like(residual, jnp.inf), no, evals(problem, 0, 0))
-    verdict = lax.cond(is_due, lambda: judge(problem, now, rule.tolerance, how), lambda: untested)
+    verdict = lax.cond(
+        is_tested, lambda: judge(problem, now, rule.tolerance, how), lambda: untested
+    )
 
     # The next test is due when the residual has fallen as far as the worst entry must. Rounding
     # in large entries can hide that, so it also comes after a wait that doubles.
     fall = jnp.where(verdict.excess > 1, jnp.clip(1 / verdict.excess, 1e-2, 0.7), 0.5)
-    target = jnp.where(is_near, jnp.where(is_due, fall * residual, monitor.target), ceiling)
+    target = jnp.where(could_pass, jnp.where(is_tested, fall * residual, monitor.target), ceiling)
     longest = jnp.maximum(16, lax.div(steps, jnp.int32(8)))
     wait = jnp.clip(2 * monitor.wait, rule.review_every, longest)
     monitor = monitor._replace(
-        target=jnp.where(target > 0, target, -1),
-        next_test=jnp.where(is_due, steps + wait, monitor.next_test),
-        wait=jnp.where(is_due, wait, monitor.wait),
+        target=jnp.where(
+            target > 0, target, -1
+        ),  # No residual reaches −1, so only the wait counts.
+        next_test=jnp.where(is_tested, steps + wait, monitor.next_test),
+        wait=jnp.where(is_tested, wait, monitor.wait),
         spent=monitor.spent + verdict.cost,
     )
     return monitor, verdict

@@ -43,7 +43,7 @@ def line_search(
     visit: Callable[[FlatProblem, Vector, Scalar], tuple[Point, Evals]],
 ) -> Found:
     """Return the first trial that passes, else the extragradient step w with τ = 0."""
-    step, V = point.step_size, point.merit
+    step, merit = point.step_size, point.merit
     scalar = lambda x: jnp.asarray(x, step.dtype)
     # Traced once, however many trials are unrolled.
     at = jax.jit(lambda z: visit(problem, z, step))
@@ -67,7 +67,7 @@ def line_search(
         decrease = (1 - step_size.bound**2) * eg.gap
         if rule.strong_monotonicity is not None:
             decrease += 2 * step * rule.strong_monotonicity * square_norm(eg.w - point.z)
-        bound = V - rule.sigma * decrease
+        bound = merit - rule.sigma * decrease
 
         def descend(power: int, spent: Evals) -> Found:
             if power > rule.backtracks:
@@ -90,9 +90,9 @@ def line_search(
     nothing = evals(problem, 0, 0)
     if rule.rho is None:
         return backtrack(nothing)
-    bound = rule.rho**2 * V
+    bound = rule.rho**2 * merit
     if rule.trusts_rounding:
         moving = lax.stop_gradient(jnp.where(point.r == 0, 0, point.z))
-        bound = jnp.maximum(bound, square_norm(4 * eps(V) * moving))
+        bound = jnp.maximum(bound, square_norm(4 * eps(merit) * moving))
     passed, found = attempt(proposal, 1, bound, usable, nothing)
     return unless(passed, found, lambda: backtrack(found.cost))

@@ -20,7 +20,7 @@ class AbstractProx(eqx.Module):
     is_entrywise: ClassVar[bool] = False  # It treats each entry alone.
     is_free: ClassVar[bool] = False  # g is 0.
     is_simplex: ClassVar[bool] = False  # g is a simplex with a `total` and a `temperature`.
-    holds_multipliers: ClassVar[bool] = False
+    holds_multipliers: ClassVar[bool] = False  # Its entries are the prices of inequalities.
     has_quick_residual: ClassVar[bool] = False
 
     @abc.abstractmethod
