@@ -20,12 +20,15 @@ from ._loop.driver import Scaling
 from ._solvers.base import AbstractSolver
 from ._solvers.flex import ProxFLEX
 from ._solvers.line_search import Acceptance
-from ._util.arrays import Scalar, divide, sqrt
-from ._util.matrices import dense
+from ._specialists.base import AbstractSpecialist
+from ._specialists.logit import LogitNewton
+from ._specialists.simplex import SimplexMethod
+from ._specialists.splitting import can_split
+from ._util.arrays import Scalar
 
 _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap steps
 _MEDIUM = 2048
-_SMALL_GAME = 64
+SMALL_GAME = 64
 _LARGEST_TABLEAU = 4096  # actions of both players together
 _STEP_OVERHEAD = 400_000  # in entries of F's data; fitted to the times of whole solves
 
@@ -42,6 +45,8 @@ class Plan(NamedTuple):
     scaling: Scaling | None = None
     review_every: int = 16
     factorise_from: int | None = None  # the step from which the test of success may factorise
+    specialist: AbstractSpecialist | None = None
+    may_share: bool = False
 
 
 class _RoundingAwareFLEX(ProxFLEX):
@@ -54,21 +59,24 @@ class _RoundingAwareFLEX(ProxFLEX):
         return super()._acceptance()._replace(trusts_rounding=True)
 
 
-def default_plan(problem: FlatProblem) -> Plan:
-    direction, backtracks = _default_direction(problem)
+def default_plan(problem: FlatProblem, is_watched: bool = True) -> Plan:
+    """A solve that `is_watched` by `history` or `progress` takes all its steps in the loop."""
+    specialist = None if is_watched else default_specialist(problem)
+    direction, backtracks = _default_direction(problem, specialist)
     options: dict[str, Any] = dict(backtracks=backtracks, step_size=_step_size(problem))
     if not is_scaled(problem):
-        return Plan(ProxFLEX(Bounded(direction), **options))
+        return Plan(ProxFLEX(Bounded(direction), **options), specialist=specialist)
     rarely = Scaling(dense=False, first_renewal=64, longest_gap=2**30)
     if not (fits_dense(problem) and has_forward_derivative(problem)):
         return Plan(ProxFLEX(Bounded(direction), **options), rarely)
     solver = _RoundingAwareFLEX(Bounded(direction), **options)
+    plan = Plan(solver, rarely, may_share=can_split(problem) and not is_watched)
     if problem.layout.size <= _SMALL:
         often = Scaling(dense=True, first_renewal=12, longest_gap=32)
-        return Plan(solver, often, review_every=2, factorise_from=0)
+        return plan._replace(scaling=often, review_every=2, factorise_from=0)
     # A costly factorisation is spent on the test only once the steps have cost a quarter as much.
     cost = _steps_per_factorisation(problem)
-    return Plan(solver, rarely, factorise_from=0 if cost <= 40 else cost // 4)
+    return plan._replace(factorise_from=0 if cost <= 40 else cost // 4)
 
 
 def is_scaled(problem: FlatProblem) -> bool:
@@ -76,31 +84,29 @@ def is_scaled(problem: FlatProblem) -> bool:
     return as_game(problem) is None
 
 
+def default_specialist(problem: FlatProblem) -> AbstractSpecialist | None:
+    """What to try before the loop. Reverse mode cannot run through a specialist."""
+    game = as_game(problem)
+    if game is None or problem.is_unrolled or problem.layout.size > _LARGEST_TABLEAU:
+        return None
+    if game.is_exact:
+        return SimplexMethod()
+    return LogitNewton() if game.is_logit else None
+
+
 def _step_size(problem: FlatProblem) -> Scalar | None:
     """For a small game a crude bound on L does as well as adapting, and compiles faster."""
-    game = as_game(problem)
-    if game is None or not is_small_game(problem):
-        return None
-    (m, n), A, a, b = game.operator.shapes, game.operator.A, game.operator.a, game.operator.b
-    # The offsets count too: with no coupling, they set the units.
-    offsets = jnp.reshape(a, (-1, 1)) ** 2 / n + jnp.reshape(b, (1, -1)) ** 2 / m
-    return divide(0.9, sqrt(jnp.sum(dense(A) ** 2 + offsets)), 1.0)
+    game, is_small = as_game(problem), problem.layout.size <= SMALL_GAME
+    is_ours = problem.lipschitz is None and not problem.is_unrolled
+    return game.safe_step if game is not None and is_small and is_ours else None
 
 
-def _may_pivot(problem: FlatProblem) -> bool:
-    game = as_game(problem)
-    return game is not None and game.is_exact and not problem.is_unrolled
-
-
-def is_small_game(problem: FlatProblem) -> bool:
-    """With no stated L, so that the step size is ours to choose."""
-    return _may_pivot(problem) and problem.layout.size <= _SMALL_GAME and problem.lipschitz is None
-
-
-def _default_direction(problem: FlatProblem) -> tuple[AbstractDirection, int]:
+def _default_direction(
+    problem: FlatProblem, specialist: AbstractSpecialist | None
+) -> tuple[AbstractDirection, int]:
     size = problem.layout.size
-    if _may_pivot(problem) and size <= _LARGEST_TABLEAU:
-        return Handover(Pivoting(), Newton(), window=1), 0
+    if default_specialist(problem) == SimplexMethod():
+        return Newton() if specialist else Handover(Pivoting(), Newton(), window=1), 0
     if fits_dense(problem) and has_forward_derivative(problem):
         if size <= _SMALL:
             return Newton(), 0

@@ -12,16 +12,16 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ._adjoint.base import AbstractAdjoint
 from ._adjoint.implicit import Implicit
 from ._adjoint.unrolled import Unrolled
-from ._default import Plan, default_plan, is_scaled
+from ._default import SMALL_GAME, Plan, default_plan, default_specialist, is_scaled
 from ._flat.flatten import flatten
 from ._flat.game import restate_game
 from ._flat.problem import FlatProblem
 from ._loop.accuracy import Tolerance, default_rtol
+from ._loop.attempt import attempt
 from ._loop.driver import Options, Settings
 from ._loop.stopping import Rule
 from ._problem import Problem
 from ._schedule.platform import QUICK_COMPILE, full_precision
-from ._shortcut import has_shortcut, pivot_once
 from ._solution import ConvergenceWarning, History, Solution, Status, explain
 from ._solvers.base import AbstractSolver
 from ._util.inputs import cast, cast_floats, is_concrete, require_count, require_nonnegative
@@ -89,13 +89,35 @@ def solve(
         padding = math.inf if jax.debug_nans.value else None
         options = Options(int(max_steps), bool(history), bool(progress), bool(throw), padding)
         inputs = (flat, z0, solver, tolerance, adjoint, options)
-        is_plain = solver is None and isinstance(adjoint, Implicit) and not (history or progress)
-        if is_plain and max_steps > 0 and has_shortcut(flat, z0, tolerance):
-            solution = _solve_quickly(*inputs, shortcut=True)
-            if is_concrete(solution.status) and int(solution.status) == Status.SUCCESS:
+        if _may_try_first(*inputs):
+            solution = _solve_quickly(*inputs, only_attempt=True)
+            if int(solution.status) == Status.SUCCESS:
                 return solution
-        solution = _solve_fully(*inputs, shortcut=False)
+        solution = _solve_fully(*inputs, only_attempt=False)
     return _report(solution, throw, _has_fixed_step(flat, solver))
+
+
+def _is_watched(options: Options) -> bool:
+    return options.history or options.progress or options.max_steps == 0
+
+
+def _may_try_first(
+    problem: FlatProblem,
+    z0: PyTree,
+    solver: AbstractSolver | None,
+    tolerance: Tolerance,
+    adjoint: AbstractAdjoint,
+    options: Options,
+) -> bool:
+    """Whether to compile a small game's specialist alone, which nearly always ends the solve.
+
+    A call that is not traced can see whether it did, and so compile the loop only if it must.
+    """
+    is_plain = solver is None and not _is_watched(options) and problem.layout.size <= SMALL_GAME
+    if not is_plain or default_specialist(adjoint.prepare(problem)) is None:
+        return False
+    # Under `jit` the inputs may all be constants, but a new array is traced.
+    return all(map(is_concrete, jax.tree.leaves((problem, z0, tolerance, jax.device_put(0)))))
 
 
 def _tolerance(atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProblem) -> Tolerance:
@@ -118,13 +140,13 @@ def _solve(
     tolerance: Tolerance,
     adjoint: AbstractAdjoint,
     options: Options,
-    shortcut: bool,
+    only_attempt: bool,
 ) -> Solution:
     layout, problem = problem.layout, restate_game(adjoint.prepare(problem), solver is None)
-    plan = default_plan(problem) if solver is None else Plan(solver)
+    plan = default_plan(problem, _is_watched(options)) if solver is None else Plan(solver)
     rule = Rule(tolerance, plan.review_every, plan.factorise_from)
-    settings = Settings(plan.solver, rule, plan.scaling, options)
-    outcome = (pivot_once if shortcut else adjoint.run)(problem, layout.flatten(z0), settings)
+    settings = Settings(plan.solver, plan.specialist, plan.may_share, rule, plan.scaling, options)
+    outcome = (attempt if only_attempt else adjoint.run)(problem, layout.flatten(z0), settings)
     return Solution(
         value=layout.unflatten(outcome.value),
         status=outcome.status,

@@ -8,18 +8,23 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._default import fits_dense
+from .._flat.game import as_game
 from .._flat.problem import FlatProblem
 from .._flat.shield import jvp_if
-from .._loop.driver import Outcome, Settings, run
-from .._schedule.batching import require_no_batch_collective, scheduled
+from .._loop.attempt import attempt_then_run
+from .._loop.driver import Outcome, Settings
+from .._schedule.batching import require_no_batch_collective
 from .._schedule.one_kernel import fits_one_kernel
 from .._schedule.platform import full_precision
 from .._solution import Status
-from .._util.arrays import Vector
+from .._util.arrays import Flag, Vector
 from .._util.inputs import require_count
 from .base import AbstractAdjoint
+from .logit import logit_tangent
 from .piece import active_piece
-from .tangent import solve_linearised
+from .tangent import Method, solve_linearised
+
+_HAS_POINT = Status.SUCCESS.value, Status.MAX_STEPS.value, Status.STALLED.value
 
 
 class Implicit(AbstractAdjoint):
@@ -52,7 +57,7 @@ class Implicit(AbstractAdjoint):
 @eqx.filter_custom_jvp
 def _solve(problem: FlatProblem, z0: Vector, settings: Settings, *, adjoint: Implicit) -> Outcome:
     is_inline = fits_one_kernel(z0.size, problem, problem.user_programs)
-    return scheduled(run, dataclasses.replace(problem, is_inline=is_inline), z0, settings)
+    return attempt_then_run(dataclasses.replace(problem, is_inline=is_inline), z0, settings)
 
 
 @_solve.def_jvp
@@ -64,30 +69,41 @@ def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[O
         tangent = jax.tree.map(lambda _: None, outcome)
         if not jax.tree.leaves(eqx.filter(tangents[0], eqx.is_array)):
             return outcome, tangent
-        # In the units of the solve, the prox's step tells the active constraints from the rest.
-        step, units = lax.stop_gradient((outcome.step_size, outcome.units))
-        scaled = lambda problem: dataclasses.replace(problem, units=units)
-        z = scaled(problem).over_units(outcome.value)
         # A solve that ended so has no point worth linearising. Its derivative is zero, so that it
         # cannot spoil the rest of a batch.
-        lost = (outcome.status == Status.NONFINITE.value) | (
-            outcome.status == Status.DIVERGED.value
-        )
-        piece = active_piece(*lax.stop_gradient((scaled(problem), z)), step)
-        forward_backward = lambda problem: piece.forward_backward(scaled(problem), z)
-        b = jvp_if(~lost, forward_backward, (problem,), (tangents[0],))
-        if b is None:
-            return outcome, tangent
-        matrix_free = (
-            not fits_dense(problem) if adjoint.matrix_free is None else adjoint.matrix_free
-        )
-        dz = solve_linearised(
-            scaled(problem),
-            z,
-            piece,
-            b,
-            matrix_free=matrix_free,
-            max_steps=adjoint.max_steps,
-            throw=settings.options.throw,
-        )
-    return outcome, tangent._replace(value=jnp.where(lost, 0, scaled(problem).times_units(dz)))
+        is_lost = ~jnp.isin(outcome.status, jnp.array(_HAS_POINT, jnp.int32))
+        dz = _tangent(problem, tangents[0], outcome, is_lost, settings, adjoint)
+    return outcome, tangent._replace(value=None if dz is None else jnp.where(is_lost, 0, dz))
+
+
+def _tangent(
+    problem: FlatProblem,
+    tangent: FlatProblem,
+    outcome: Outcome,
+    is_lost: Flag,
+    settings: Settings,
+    adjoint: Implicit,
+) -> Vector | None:
+    # In the units of the solve, the prox's step tells the active constraints from the rest.
+    step, units = lax.stop_gradient((outcome.step_size, outcome.units))
+    matrix_free = not fits_dense(problem) if adjoint.matrix_free is None else adjoint.matrix_free
+    game = as_game(problem)
+    if game is not None and game.is_logit and not matrix_free:
+        return logit_tangent(problem, tangent, outcome.value, step, is_lost)
+
+    in_units = lambda problem: dataclasses.replace(problem, units=units)
+    scaled = in_units(problem)
+    z = scaled.over_units(outcome.value)
+    piece = active_piece(*lax.stop_gradient((scaled, z)), step)
+    if problem.operator.has_dense_matrix:
+        # Gating the tangent of a shared matrix would copy it for each member. A finite z is enough.
+        at = jnp.where(is_lost, 0, z)
+        dF = eqx.filter_jvp(lambda problem: in_units(problem).F(at), (problem,), (tangent,))[1]
+    else:
+        dF = jvp_if(~is_lost, lambda problem: in_units(problem).F(z), (problem,), (tangent,))
+    backward = lambda problem, F: in_units(problem).prox(piece.prox_input(z, F), step)
+    b = jvp_if(~is_lost, backward, (problem, scaled.F(z)), (tangent, dF))
+    if b is None:
+        return None
+    how = Method(matrix_free, adjoint.max_steps, settings.may_share, settings.options.throw)
+    return scaled.times_units(solve_linearised(scaled, z, piece, b, how))

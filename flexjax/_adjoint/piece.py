@@ -30,9 +30,6 @@ class Piece(eqx.Module):
         v = z - self.step * F
         return v + lax.stop_gradient(jnp.where(self.is_borderline, 1 - v, 0))
 
-    def forward_backward(self, problem: FlatProblem, z: Vector) -> Vector:
-        return problem.prox(self.prox_input(z, problem.F(z)), self.step)
-
     def residual_derivative(self, problem: FlatProblem, z: Vector, forward: bool) -> Linear:
         """The map dz ↦ (∂r/∂z) dz, with no matrix."""
         F, dF = linearise(problem.F, z, forward)

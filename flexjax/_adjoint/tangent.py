@@ -1,6 +1,7 @@
 """Solve (∂r/∂z) x = b at a solution, in the least-squares sense where it is singular."""
 
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from .._linalg.least_squares import LeastSquares
 from .._schedule.batching import scheduled
 from .._util.arrays import Vector, all_finite, divide, eps
 from .piece import Piece
+from .shared import Shared
 
 _FAILED = (
     "The linear solve for the derivative failed. Raise `Implicit(max_steps=...)`, try "
@@ -25,21 +27,23 @@ _FAILED = (
 )
 
 
+class Method(NamedTuple):
+    matrix_free: bool
+    max_steps: int
+    may_share: bool  # whether a batch may share one factorisation
+    throw: bool
+
+
 def solve_linearised(
-    problem: FlatProblem,
-    z: Vector,
-    piece: Piece,
-    b: Vector,
-    *,
-    matrix_free: bool,
-    max_steps: int,
-    throw: bool,
+    problem: FlatProblem, z: Vector, piece: Piece, b: Vector, how: Method
 ) -> Vector:
     """Linear in b, transposable and differentiable. A failure gives NaN, or raises."""
     forward = has_forward_derivative(problem)
     at = *lax.stop_gradient((piece, problem, z)), forward
-    if matrix_free:
-        inverse = Krylov(eqx.Partial(Piece.residual_derivative, *at), max_steps)
+    if how.matrix_free:
+        inverse = Krylov(eqx.Partial(Piece.residual_derivative, *at), how.max_steps)
+    elif how.may_share:
+        inverse = Shared(*at[:3], _dense_solve)
     else:
         inverse = scheduled(_dense_inverse, *at)
 
@@ -47,7 +51,7 @@ def solve_linearised(
         # Solving for a unit b keeps tiny cotangents accurate, and a zero one exactly zero.
         size = jnp.max(jnp.abs(b))
         x = jnp.where(size == 0, 0, size * inverse.solve(divide(b, size), transposed))
-        return eqx.error_if(x, ~all_finite(x) & all_finite(b), _FAILED) if throw else x
+        return eqx.error_if(x, ~all_finite(x) & all_finite(b), _FAILED) if how.throw else x
 
     return lax.custom_linear_solve(
         piece.residual_derivative(problem, z, forward),
@@ -63,3 +67,9 @@ def _dense_inverse(piece: Piece, problem: FlatProblem, z: Vector, forward: bool)
     # Where active constraints contradict each other, those that carry no force give way.
     priority = jnp.where(piece.is_borderline, eps(z) ** 0.3, 1).astype(z.dtype)
     return LeastSquares(residual_jacobian(problem, dP, piece.step * jacobian), priority)
+
+
+def _dense_solve(
+    piece: Piece, problem: FlatProblem, z: Vector, b: Vector, transposed: bool
+) -> Vector:
+    return scheduled(_dense_inverse, piece, problem, z, True).solve(b, transposed)

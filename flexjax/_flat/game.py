@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._operators.bilinear import Bilinear
-from .._util.arrays import Matrix, Scalar
+from .._util.arrays import Matrix, Scalar, divide, sqrt
 from .._util.inputs import is_sparse
 from .._util.matrices import dense
 from ..prox._simplex import EntropicSimplex, Simplex
@@ -33,10 +33,21 @@ class Game(NamedTuple):
         return self.x.is_constraint and self.y.is_constraint
 
     @property
+    def is_logit(self) -> bool:
+        return self.x.is_penalty and self.y.is_penalty
+
+    @property
     def costs(self) -> Matrix:
         """The matrix of the same game without offsets, which on a simplex are part of it."""
         a, b = self.operator.a / self.y.total, self.operator.b / self.x.total
         return dense(self.operator.A) + jnp.reshape(a, (-1, 1)) + jnp.reshape(b, (1, -1))
+
+    @property
+    def safe_step(self) -> Scalar:
+        """0.9 over the Frobenius norm. The offsets count too, since A may be zero."""
+        (m, n), A, a, b = self.operator.shapes, self.operator.A, self.operator.a, self.operator.b
+        offsets = jnp.reshape(a, (-1, 1)) ** 2 / n + jnp.reshape(b, (1, -1)) ** 2 / m
+        return divide(0.9, sqrt(jnp.sum(dense(A) ** 2 + offsets)), 1.0)
 
 
 def as_game(problem: FlatProblem) -> Game | None:

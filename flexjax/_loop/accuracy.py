@@ -46,7 +46,7 @@ class Circumstances(NamedTuple):
     step: Scalar
     share: Scalar  # of the tolerance that may be used
     is_stuck: Flag  # whether the solver has stopped improving
-    amplification: Scalar  # the distance moved for each unit of residual, of late
+    amplification: Scalar | float  # the distance moved for each unit of residual, of late
     may_factorise: Flag | bool
 
 

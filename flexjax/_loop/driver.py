@@ -20,6 +20,7 @@ from .._flat.problem import FlatProblem
 from .._flat.scaling import rescale
 from .._solution import Status
 from .._solvers.base import AbstractSolver, AbstractState
+from .._specialists.base import AbstractSpecialist
 from .._util.arrays import Flag, Scalar, Vector, all_finite, select
 from . import stopping
 from .progress import show_progress
@@ -50,6 +51,8 @@ class Settings(eqx.Module):
     """Everything about a solve but the problem and the start."""
 
     solver: AbstractSolver
+    specialist: AbstractSpecialist | None  # what to try first
+    may_share: bool = eqx.field(static=True)  # whether a batch may share one factorisation
     rule: stopping.Rule
     scaling: Scaling | None = eqx.field(static=True)
     options: Options = eqx.field(static=True)

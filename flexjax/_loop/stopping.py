@@ -127,7 +127,8 @@ def review(
     can_recover: Flag,
 ) -> Monitor:
     """Decide the status. `start` is in the user's units, and `step` is γ."""
-    best, precision, (residual, reported) = monitor.best, eps(step), residuals_of(problem, now)
+    best, precision, residuals = monitor.best, eps(step), residuals_of(problem, now)
+    residual = residuals.scaled
     # An entry that the prox clamps has no error, and its size, however huge, rounds nothing.
     unclamped = lambda x: jnp.where((now.error == 0) & (now.F != 0), 0, x)
     size, force, moved, drift, users_size, start_size = norms(
@@ -157,21 +158,21 @@ def review(
     is_creeping = is_idle if rule.tolerance.rtol is None else steps - best.excess_step >= _PATIENCE
     is_stuck = is_idle & (moved <= 32 * rounding)
     is_stuck |= is_creeping & (step * best.residuals.scaled <= 4 * rounding)
-    is_right, ran_away = jnp.array(False), jnp.array(False)
+    is_right, ran_away = _meets_atol(rule.tolerance, residuals), jnp.array(False)
 
     rtol = rule.tolerance.rtol
     if rtol is None:
         monitor = monitor._replace(target=jnp.zeros_like(residual))
-        is_right = reported <= rule.tolerance.atol
     else:
         start = problem.over_units(start)
         # No term of F exceeds this scale by much, so the test cannot pass above it.
         ceiling = 2 * rtol * (size + force + size_of_zero(problem, start)) / step
         trend, amplification = _follow(monitor.trend, now, residual, jnp.minimum(drift, size))
-        share = jnp.where(steps == 0, 1, _LATER_SHARE).astype(step.dtype)
         first = rule.factorise_from
         may_factorise = first is not None and (first == 0 or steps >= first)
-        how = Circumstances(start, step, share, is_stuck, amplification, may_factorise)
+        how = Circumstances(
+            start, step, _share(steps, step), is_stuck, amplification, may_factorise
+        )
         monitor, verdict = _test_if_due(
             problem, rule, monitor._replace(trend=trend), now, how, steps, ceiling, is_finite
         )
@@ -180,8 +181,7 @@ def review(
         best = select(improves, best._replace(excess=verdict.excess, excess_step=steps), best)
         monitor, is_stuck = monitor._replace(best=best), is_stuck & ~improves
         # The test was lenient if the solver looked stuck. That pass counts only if it still does.
-        is_right = verdict.is_right & (is_stuck | ~how.is_stuck)
-        is_right |= (rule.tolerance.atol > 0) & (reported <= rule.tolerance.atol)
+        is_right |= verdict.is_right & (is_stuck | ~how.is_stuck)
         ran_away = verdict.ran_away
 
     has_jumped = (precision * residual > best.residuals.scaled) & (step * residual > 1e4 * rounding)
@@ -196,6 +196,35 @@ def review(
     return monitor._replace(
         status=jnp.where(is_finite | can_recover, status, Status.NONFINITE.value)
     )
+
+
+def accepts(
+    problem: FlatProblem,
+    tolerance: Tolerance,
+    now: Candidate,
+    start: Vector,
+    step: Scalar,
+    steps: Count,
+    amplification: Scalar | float,
+) -> tuple[Flag, Evals]:
+    """The test of success on a point that no loop led to, and what it cost."""
+    is_right, cost = _meets_atol(tolerance, residuals_of(problem, now)), evals(problem, 0, 0)
+    if tolerance.rtol is not None:
+        how = problem.over_units(start), step, _share(steps, step), jnp.array(False), amplification
+        verdict = judge(problem, now, tolerance, Circumstances(*how, may_factorise=False))
+        is_right, cost = is_right | verdict.is_right, verdict.cost
+    return is_right & (now.residual < jnp.inf), cost
+
+
+def _meets_atol(tolerance: Tolerance, residuals: Residuals) -> Flag:
+    """Beside an `rtol`, an `atol` of zero is no test: a residual can read zero by underflow."""
+    return (residuals.reported <= tolerance.atol) & (
+        (tolerance.atol > 0) | (tolerance.rtol is None)
+    )
+
+
+def _share(steps: Count, like: Scalar) -> Scalar:
+    return jnp.where(steps == 0, 1, _LATER_SHARE).astype(like.dtype)
 
 
 def _follow(trend: Trend, now: Candidate, residual: Scalar, drift: Scalar) -> tuple[Trend, Scalar]:

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._util.arrays import Matrix, Vector
+from .._util.inputs import is_sparse
 from .._util.matrices import dense, row_squares
 from .base import AbstractOperator
 
@@ -18,6 +19,10 @@ class Affine(AbstractOperator):
     @property
     def shapes(self) -> int:
         return self.M.shape[1]
+
+    @property
+    def has_dense_matrix(self) -> bool:
+        return not is_sparse(self.M)
 
     def __call__(self, z: Vector) -> Vector:
         return self.M @ z + self.q

@@ -21,6 +21,11 @@ class AbstractOperator(eqx.Module):
         """The structure of z, with the length of each vector as its leaves, if it is known."""
         return None
 
+    @property
+    def has_dense_matrix(self) -> bool:
+        """Whether F(z) = Mz + q, with a dense array as its attribute `M`."""
+        return False
+
     @abc.abstractmethod
     def __call__(self, z: Any) -> PyTree: ...
 

@@ -1,43 +1,104 @@
 """How a batch of solves is scheduled under `jax.vmap`.
 
-A vectorised loop runs every member for as long as the slowest, and both sides of every
-`cond`. An accelerator earns that back. A CPU does not, so there members run in turn. On a
-mesh, each device schedules its own members and never waits for another.
+An accelerator runs all members at once, in `lanes`. A CPU does the same in blocks that fit its
+cache, if the members take about equally many steps. Otherwise it runs them in turn, so that each
+costs only its own work.
 """
 
-import math
+import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array
 
+from .._util.arrays import Flag
+from .branches import unless
+from .devices import over_devices
+from .lanes import in_lanes
 from .one_kernel import one_kernel
 from .platform import matmul_precision
 
 T = TypeVar("T")
 
+_MOST_LANES, _FEWEST_LANES = 128, 8
+_BLOCK_BYTES = 2**15  # of the members' own data
 
-def scheduled(fn: Callable[..., T], *args: Any) -> T:
-    """`fn(*args)`, with our own rule for `vmap`. `fn` must close over no array."""
+
+def scheduled(fn: Callable[..., T], *args: Any, is_steady: bool = False) -> T:
+    """`fn(*args)`, with our own rule for `vmap`. `fn` must close over no array.
+
+    `is_steady` says that its work is about the same for every member.
+    """
+    member, leaves = _on_leaves(fn, args)
+    return _with_rule(one_kernel(member), member, _in_blocks if is_steady else _in_turn)(*leaves)
+
+
+def scheduled_unless(is_done: Flag, result: T, fn: Callable[..., T], *args: Any) -> T:
+    """`result` if `is_done`, else `fn(*args)`. A finished batch costs nothing.
+
+    `fn` seldom runs, so it is not made one kernel, which would take longer to compile.
+    """
+
+    def rest(is_done: Flag, result: T, *args: Any) -> T:
+        return unless(is_done, result, lambda: fn(*args))
+
+    def unless_all_done(member: Any, batched: list[bool], *leaves: Array) -> T:
+        structure = jax.tree.structure(result)
+        keep = lambda *leaves: structure.unflatten(leaves[1 : 1 + structure.num_leaves])
+        kept = jax.vmap(keep, _axes(batched))(*leaves)
+        return unless(jnp.all(leaves[0]), kept, lambda: _map(member, batched, leaves))
+
+    member, leaves = _on_leaves(rest, (is_done, result, *args))
+    return _with_rule(member, member, unless_all_done)(*leaves)
+
+
+def if_shared(
+    is_shared: Callable[..., bool], together: Callable[..., T], alone: Callable[..., T], *args: Any
+) -> T:
+    """`alone(*args)`, but `together(*args)` in a batch that `is_shared` accepts.
+
+    `is_shared` gets the arguments with each array replaced by whether the members share it.
+    """
+    (first, leaves), (second, _) = _on_leaves(alone, args), _on_leaves(together, args)
+    call = jax.custom_batching.custom_vmap(first)
     arrays, rest = eqx.partition(args, eqx.is_array)
-    leaves, treedef = jax.tree.flatten(arrays)
-    precision = matmul_precision()  # the rule may trace `member` again, after `solve` returns
+    structure = jax.tree.structure(arrays)
 
-    @one_kernel
+    @call.def_vmap
+    def rule(size: int, batched: list[bool], *leaves: Array) -> tuple[T, Any]:
+        shared = eqx.combine(structure.unflatten([not b for b in batched]), rest)
+        chosen = second if size >= _FEWEST_LANES and is_shared(*shared) else first
+        result = jax.vmap(chosen, _axes(batched))(*leaves)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call(*leaves)
+
+
+def _on_leaves(fn: Callable[..., T], args: tuple) -> tuple[Any, list[Array]]:
+    """`fn` as a jitted function of the arrays in `args`, and those arrays."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    precision = matmul_precision()  # A rule may trace `member` again, after `solve` has returned.
+
     @jax.jit
     def member(*leaves: Array) -> T:
         with jax.default_matmul_precision(precision):
-            return fn(*eqx.combine(treedef.unflatten(leaves), rest))
+            return fn(*eqx.combine(structure.unflatten(leaves), rest))
 
-    return _with_rule(member, member)(*leaves)
+    return member, leaves
 
 
-def _with_rule(whole: Callable[..., T], local: Callable[..., T]) -> Callable[..., T]:
-    """Run `whole`; under `vmap`, a batch of `local`, which is the same for one device.
+def _axes(batched: list[bool]) -> list[int | None]:
+    return [0 if b else None for b in batched]
+
+
+def _with_rule(whole: Callable[..., T], member: Any, on_cpu: Callable[..., T]) -> Callable[..., T]:
+    """Run `whole`; under `vmap`, a batch of `member`, which is the same for one device.
 
     So of several nested batches, the outermost is the one spread over the devices.
     """
@@ -45,59 +106,46 @@ def _with_rule(whole: Callable[..., T], local: Callable[..., T]) -> Callable[...
 
     @call.def_vmap
     def rule(size: int, batched: list[bool], *leaves: Array) -> tuple[T, Any]:
-        batch = _on_one_device(local, batched)
-        result = _with_rule(_over_devices(batch, size, batched, leaves), batch)(*leaves)
+        @jax.jit
+        def batch(*leaves: Array) -> T:
+            cpu, default = (partial(way, member, batched) for way in (on_cpu, in_lanes))
+            return lax.platform_dependent(*leaves, cpu=cpu, default=default)
+
+        result = _with_rule(over_devices(batch, size, batched, leaves), batch, _in_turn)(*leaves)
         return result, jax.tree.map(lambda _: True, result)
 
     return call
 
 
-def _on_one_device(member: Callable[..., T], batched: list[bool]) -> Callable[..., T]:
-    def in_turn(*leaves: Array) -> T:
-        def one(own: list[Array | None]) -> T:
-            return member(*(x if y is None else y for x, y in zip(leaves, own, strict=True)))
+def _map(fn: Callable[..., T], batched: list[bool], leaves: Sequence[Array]) -> T:
+    def one(own: list[Array | None]) -> T:
+        return fn(*(x if y is None else y for x, y in zip(leaves, own, strict=True)))
 
-        return lax.map(one, [x if b else None for x, b in zip(leaves, batched, strict=True)])
-
-    vectorised = jax.vmap(member, [0 if b else None for b in batched])
-    return lambda *leaves: lax.platform_dependent(*leaves, cpu=in_turn, default=vectorised)
+    return lax.map(one, [x if b else None for x, b in zip(leaves, batched, strict=True)])
 
 
-def _over_devices(
-    batch: Callable[..., T], size: int, batched: list[bool], leaves: Sequence[Array]
-) -> Callable[..., T]:
-    shardings = [jax.typeof(x).sharding for x, b in zip(leaves, batched, strict=True) if b]
-    sharding = next((s for s in shardings if _batch_axes(s, size)), None)
-    if sharding is None:
-        return batch
-    split = PartitionSpec(_batch_axes(sharding, size))
-    specs = tuple(split if b else PartitionSpec() for b in batched)
-    local = jax.shard_map(
-        batch, mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False
-    )
-    if AxisType.Explicit not in sharding.mesh.axis_types:
-        return local
-    place = lambda x, spec: jax.sharding.reshard(x, sharding.update(spec=spec))
-    return lambda *leaves: local(*map(place, leaves, specs))
+def _in_turn(member: Any, batched: list[bool], *leaves: Array) -> Any:
+    return _map(one_kernel(member), batched, leaves)
 
 
-def _batch_axes(sharding: Any, size: int) -> tuple[str, ...]:
-    """The mesh axes to split the batch over.
+def _in_blocks(member: Any, batched: list[bool], *leaves: Array) -> Any:
+    own = list(itertools.compress(leaves, batched))
+    size, weight = len(own[0]), lambda arrays: sum(x.size * x.dtype.itemsize for x in arrays)
+    # Data that the members share is read once for each block, which pays for a wider one.
+    budget = max(_BLOCK_BYTES, 2 * (weight(leaves) - weight(own)))
+    width = min(budget * size // max(weight(own), 1), _MOST_LANES, size)
+    if width < _FEWEST_LANES:
+        return _in_turn(member, batched, *leaves)
+    width -= width % _FEWEST_LANES
+    count = -(-size // width)
 
-    Explicit axes are in the array's type. Automatic ones are not known while tracing, so
-    we take, in order, all that divide the batch.
-    """
-    mesh = sharding.mesh
-    if AxisType.Manual in mesh.axis_types:
-        return ()
-    if stated := sharding.spec[0] if len(sharding.spec) else None:
-        return stated if isinstance(stated, tuple) else (stated,)
-    axes: tuple[str, ...] = ()
-    for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True):
-        devices = math.prod(mesh.shape[axis] for axis in (*axes, name))
-        if kind == AxisType.Auto and mesh.shape[name] > 1 and size % devices == 0:
-            axes += (name,)
-    return axes
+    def in_blocks(x: Array) -> Array:
+        padding = [(0, count * width - size)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(count, width, *x.shape[1:])
+
+    blocks = [in_blocks(x) if b else x for x, b in zip(leaves, batched, strict=True)]
+    results = _map(partial(in_lanes, member, batched), batched, blocks)
+    return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:size], results)
 
 
 def require_no_batch_collective(jaxprs: list[Any]) -> None:

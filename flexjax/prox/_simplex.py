@@ -14,8 +14,19 @@ from .._schedule.platform import full_precision
 from .._schedule.sums import sums
 from .._util.arrays import Scalar, Vector, divide, eps
 from .._util.inputs import require_nonnegative, require_positive
-from ._base import AbstractProx, along, along_pairs, entrywise, floats, nan_unless, parameter, total
+from ._base import (
+    AbstractProx,
+    along,
+    along_pairs,
+    entrywise,
+    fitted,
+    floats,
+    nan_unless,
+    parameter,
+    total,
+)
 from ._box_sum import box_sum_residual
+from ._separable import shrink
 
 # Up to this size, comparing all pairs beats a loop.
 _PAIRWISE_SIZE = 16
@@ -168,6 +179,7 @@ class EntropicSimplex(AbstractProx):
     axis: int | None = eqx.field(static=True, default=None)
     total: ClassVar[float] = 1.0
     is_penalty: ClassVar[bool] = True
+    has_quick_residual: ClassVar[bool] = True
     is_simplex: ClassVar[bool] = True
 
     def __init__(self, temperature: ArrayLike, *, axis: int | None = None) -> None:
@@ -185,6 +197,21 @@ class EntropicSimplex(AbstractProx):
 
         _require_one_array(self, v)
         return along(prox, v, self.axis, self.temperature, step)
+
+    def quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        def residual(z: Array, F: Array) -> Array:
+            add = lambda x: jnp.sum(x, self.axis, keepdims=True)
+            slices = tuple(np.delete(z.shape, self.axis)) if self.axis is not None else ()
+            t = fitted(self.temperature, slices, z)
+            t = t if self.axis is None else jnp.expand_dims(t, self.axis)
+            logs = jnp.log(jnp.maximum(z, jnp.finfo(z.dtype).tiny))
+            excess = F + t * logs - divide(add(z * (F + t * logs)), add(z))
+            # The last digit of z moves its logarithm this much. An entry that has underflowed
+            # stands for any smaller one.
+            excess = shrink(excess, 4 * eps(z) * t * (1 - logs))
+            return jnp.where((z <= jnp.finfo(z.dtype).tiny) & (excess > 0), 0, excess)
+
+        return entrywise(residual, z, F)
 
     def penalty(self, z: PyTree) -> Scalar:
         entropies = lambda x, temperature: temperature * xlogy(x, x)

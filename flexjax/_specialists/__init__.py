@@ -1,0 +1,1 @@
+"""Methods for one kind of problem each. The default tries them before its safeguarded loop."""
