@@ -22,7 +22,7 @@ plugins:
             # Besides private names, hide what only the solvers ask of these classes.
             filters:
               - "!^_"
-              - "!^(is_|has_|holds_|runs_|slice_axis|validate|penalty|prepare|run$)"
+              - "!^(is_|has_|holds_|runs_|slice_axis|validate|penalty|bounds|prepare|run$)"
               - "!^(least_residual|quick_residual|first_state|next_state)"
 nav:
   - index.md

@@ -22,6 +22,7 @@ from ._solvers.egaa import EGAA
 from ._solvers.fista import FISTA
 from ._solvers.flex import FLEX, IFLEX, ProxFLEX
 from ._solvers.graal import GRAAL
+from ._solvers.interior_point import InteriorPoint
 from ._solvers.tseng import Tseng
 
 __version__ = "0.1.0"
@@ -45,6 +46,7 @@ __all__ = [
     "Handover",
     "History",
     "Implicit",
+    "InteriorPoint",
     "JSymmetric",
     "Newton",
     "Pivoting",

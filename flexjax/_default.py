@@ -1,5 +1,6 @@
 """The default solver, chosen from a problem's size and structure."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -16,11 +17,13 @@ from ._directions.pivoting import Pivoting
 from ._flat.game import as_game
 from ._flat.jacobians import has_forward_derivative
 from ._flat.problem import FlatProblem
+from ._flat.sparsity import with_sparsity
 from ._loop.driver import Scaling
 from ._solvers.base import AbstractSolver
 from ._solvers.flex import ProxFLEX
 from ._solvers.line_search import Acceptance
 from ._specialists.base import AbstractSpecialist
+from ._specialists.interior import Interior
 from ._specialists.logit import LogitNewton
 from ._specialists.simplex import SimplexMethod
 from ._specialists.splitting import can_split
@@ -29,6 +32,7 @@ from ._util.arrays import Scalar
 _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap steps
 _MEDIUM = 2048
 SMALL_GAME = 64
+_FEW_BOUNDS = 64
 _LARGEST_TABLEAU = 4096  # actions of both players together
 _STEP_OVERHEAD = 400_000  # in entries of F's data; fitted to the times of whole solves
 
@@ -68,15 +72,41 @@ def default_plan(problem: FlatProblem, is_watched: bool = True) -> Plan:
         return Plan(ProxFLEX(Bounded(direction), **options), specialist=specialist)
     rarely = Scaling(dense=False, first_renewal=64, longest_gap=2**30)
     if not (fits_dense(problem) and has_forward_derivative(problem)):
-        return Plan(ProxFLEX(Bounded(direction), **options), rarely)
+        return Plan(ProxFLEX(Bounded(direction), **options), rarely, specialist=specialist)
     solver = _RoundingAwareFLEX(Bounded(direction), **options)
-    plan = Plan(solver, rarely, may_share=can_split(problem) and not is_watched)
+    plan = Plan(
+        solver, rarely, specialist=specialist, may_share=can_split(problem) and not is_watched
+    )
     if problem.layout.size <= _SMALL:
         often = Scaling(dense=True, first_renewal=12, longest_gap=32)
         return plan._replace(scaling=often, review_every=2, factorise_from=0)
     # A costly factorisation is spent on the test only once the steps have cost a quarter as much.
     cost = _steps_per_factorisation(problem)
     return plan._replace(factorise_from=0 if cost <= 40 else cost // 4)
+
+
+def named_plan(problem: FlatProblem, solver: AbstractSolver, is_watched: bool) -> Plan:
+    """A named solver runs as it is, but the interior-point method cannot do without units."""
+    if not solver.is_interior:
+        return Plan(solver)
+    once = Scaling(dense=problem.sparsity is None, first_renewal=2**30, longest_gap=2**30)
+    return Plan(solver, once, review_every=1, specialist=None if is_watched else Interior())
+
+
+def prepared(problem: FlatProblem, solver: AbstractSolver | None) -> FlatProblem:
+    """What must be done before compiling: plan a sparse factor, if the solver would use one."""
+    if solver is not None:
+        may_probe = solver.is_interior or not fits_dense(problem)
+        return with_sparsity(problem, may_probe) if solver.is_factorising else problem
+    if not is_scaled(problem):
+        return problem
+    problem = dataclasses.replace(problem, lipschitz=None)  # It does not hold in other units.
+    has_multipliers = any(prox.is_dual for prox in problem.proxes)
+    # Without constraints or with a cheap prox, steps without a matrix are seldom beaten.
+    has_box = any(prox.is_constraint and not prox.is_free for prox in problem.proxes)
+    if problem.has_bounds and (has_multipliers or has_box) and not problem.is_unrolled:
+        return with_sparsity(problem, may_probe=has_multipliers and problem.layout.size > _SMALL)
+    return problem
 
 
 def is_scaled(problem: FlatProblem) -> bool:
@@ -87,11 +117,25 @@ def is_scaled(problem: FlatProblem) -> bool:
 def default_specialist(problem: FlatProblem) -> AbstractSpecialist | None:
     """What to try before the loop. Reverse mode cannot run through a specialist."""
     game = as_game(problem)
-    if game is None or problem.is_unrolled or problem.layout.size > _LARGEST_TABLEAU:
+    if game is None:
+        return Interior() if _suits_interior(problem) else None
+    if problem.is_unrolled or problem.layout.size > _LARGEST_TABLEAU:
         return None
     if game.is_exact:
         return SimplexMethod()
     return LogitNewton() if game.is_logit else None
+
+
+def _suits_interior(problem: FlatProblem) -> bool:
+    """Newton's method compiles faster, and is as good while it has few active bounds to guess."""
+    if problem.is_unrolled or not problem.has_bounds:
+        return False
+    if problem.sparsity is not None:
+        return True
+    if problem.operator.is_program:
+        return problem.layout.size <= _LARGEST_TABLEAU
+    has_many = problem.layout.size > _FEW_BOUNDS and any(p.is_dual for p in problem.proxes)
+    return has_many and fits_dense(problem) and has_forward_derivative(problem)
 
 
 def _step_size(problem: FlatProblem) -> Scalar | None:
@@ -107,6 +151,8 @@ def _default_direction(
     size = problem.layout.size
     if default_specialist(problem) == SimplexMethod():
         return Newton() if specialist else Handover(Pivoting(), Newton(), window=1), 0
+    if problem.sparsity is not None:
+        return Newton(), 0
     if fits_dense(problem) and has_forward_derivative(problem):
         if size <= _SMALL:
             return Newton(), 0

@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
         NONFINITE: A NaN or infinity appeared, or a traced argument was invalid.
         STALLED: The iterates stopped improving, or the precision cannot pin the solution down.
         DIVERGED: The iterates or the residual ran away.
+        INFEASIBLE: No point meets the constraints of a `quadratic_program`.
+        UNBOUNDED: The objective of a `quadratic_program` has no least value.
     """
 
     SUCCESS = 0
@@ -27,6 +29,8 @@ class Status(enum.IntEnum):
     NONFINITE = 2
     STALLED = 3
     DIVERGED = 4
+    INFEASIBLE = 5
+    UNBOUNDED = 6
 
 
 class ConvergenceWarning(UserWarning):
@@ -79,13 +83,21 @@ _MESSAGES = {
         "The iterates ran away. The problem may have no solution, as with infeasible "
         "constraints, or F may not be monotone."
     ),
+    Status.INFEASIBLE: (
+        "No point meets the constraints. `value.z` comes nearest, and the rows at which "
+        "`value.multipliers` is not zero contradict each other or the bounds on z."
+    ),
+    Status.UNBOUNDED: (
+        "The objective falls without end along a feasible direction. `value.z` is a feasible "
+        "point. Look for a missing constraint, or a wrong sign in `q`."
+    ),
 }
 
 
 def explain(status: Status, dtype: np.dtype, fixed_step: bool) -> str:
     """What a status means, and what to try."""
     message = _MESSAGES[status]
-    if status == Status.SUCCESS:
+    if status in (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED):
         return message
     if dtype == np.float32 and status in (Status.STALLED, Status.MAX_STEPS):
         message += (

@@ -1,6 +1,5 @@
 """`solve`: check the input, choose the default, call the adjoint, report a failure."""
 
-import dataclasses
 import math
 import warnings
 
@@ -12,9 +11,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 from ._adjoint.base import AbstractAdjoint
 from ._adjoint.implicit import Implicit
 from ._adjoint.unrolled import Unrolled
-from ._default import SMALL_GAME, Plan, default_plan, default_specialist, is_scaled
+from ._default import SMALL_GAME, default_plan, default_specialist, named_plan, prepared
 from ._flat.flatten import flatten
-from ._flat.game import restate_game
+from ._flat.game import as_game, restate_game
 from ._flat.problem import FlatProblem
 from ._loop.accuracy import Tolerance, default_rtol
 from ._loop.attempt import attempt
@@ -79,8 +78,7 @@ def solve(
 
     with full_precision():
         flat, z0 = flatten(problem, z0)
-        if solver is None and is_scaled(flat):  # A stated L does not hold in other units.
-            flat = dataclasses.replace(flat, lipschitz=None)
+        flat = prepared(adjoint.prepare(flat), solver)
         if solver is not None:
             solver.validate(flat)
             solver = cast_floats(solver, flat.layout.dtype)
@@ -114,7 +112,7 @@ def _may_try_first(
     A call that is not traced can see whether it did, and so compile the loop only if it must.
     """
     is_plain = solver is None and not _is_watched(options) and problem.layout.size <= SMALL_GAME
-    if not is_plain or default_specialist(adjoint.prepare(problem)) is None:
+    if not is_plain or as_game(problem) is None or default_specialist(problem) is None:
         return False
     # Under `jit` the inputs may all be constants, but a new array is traced.
     return all(map(is_concrete, jax.tree.leaves((problem, z0, tolerance, jax.device_put(0)))))
@@ -142,8 +140,9 @@ def _solve(
     options: Options,
     only_attempt: bool,
 ) -> Solution:
-    layout, problem = problem.layout, restate_game(adjoint.prepare(problem), solver is None)
-    plan = default_plan(problem, _is_watched(options)) if solver is None else Plan(solver)
+    layout, problem = problem.layout, restate_game(problem, solver is None)
+    watched = _is_watched(options)
+    plan = named_plan(problem, solver, watched) if solver else default_plan(problem, watched)
     rule = Rule(tolerance, plan.review_every, plan.factorise_from)
     settings = Settings(plan.solver, plan.specialist, plan.may_share, rule, plan.scaling, options)
     outcome = (attempt if only_attempt else adjoint.run)(problem, layout.flatten(z0), settings)

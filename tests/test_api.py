@@ -16,6 +16,7 @@ LAYERS = [
     "_linalg",
     "_problem _solution _operators _players prox",
     "_flat",
+    "_interior",
     "_specialists",
     "_directions",
     "_solvers",

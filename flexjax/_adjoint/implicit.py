@@ -36,7 +36,7 @@ class Implicit(AbstractAdjoint):
 
     Args:
         matrix_free: Whether to solve the linear system by iteration. By default, above
-            2,048 unknowns.
+            2,048 unknowns, unless the solve had a sparse factor.
         max_steps: The most steps of that iteration, in each of up to three passes. If
             they do not suffice, the derivative is NaN, or an error with `throw=True`.
     """
@@ -105,5 +105,8 @@ def _tangent(
     b = jvp_if(~is_lost, backward, (problem, scaled.F(z)), (tangent, dF))
     if b is None:
         return None
-    how = Method(matrix_free, adjoint.max_steps, settings.may_share, settings.options.throw)
+    is_sparse = problem.sparsity is not None and adjoint.matrix_free is None
+    how = Method(
+        is_sparse, matrix_free, adjoint.max_steps, settings.may_share, settings.options.throw
+    )
     return scaled.times_units(solve_linearised(scaled, z, piece, b, how))

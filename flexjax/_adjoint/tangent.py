@@ -10,12 +10,16 @@ from jax import lax
 from .._flat.jacobians import (
     has_forward_derivative,
     linearise,
+    newton_system,
     residual_jacobian,
     value_and_jacobian,
+    value_and_matrix,
 )
 from .._flat.problem import FlatProblem
-from .._linalg.krylov import Krylov
+from .._linalg.base import AbstractInverse
+from .._linalg.krylov import Krylov, Refined
 from .._linalg.least_squares import LeastSquares
+from .._linalg.sparse import regularisation
 from .._schedule.batching import scheduled
 from .._util.arrays import Vector, all_finite, divide, eps
 from .piece import Piece
@@ -28,6 +32,7 @@ _FAILED = (
 
 
 class Method(NamedTuple):
+    is_sparse: bool
     matrix_free: bool
     max_steps: int
     may_share: bool  # whether a batch may share one factorisation
@@ -40,8 +45,11 @@ def solve_linearised(
     """Linear in b, transposable and differentiable. A failure gives NaN, or raises."""
     forward = has_forward_derivative(problem)
     at = *lax.stop_gradient((piece, problem, z)), forward
-    if how.matrix_free:
-        inverse = Krylov(eqx.Partial(Piece.residual_derivative, *at), how.max_steps)
+    krylov = Krylov(eqx.Partial(Piece.residual_derivative, *at), how.max_steps)
+    if how.is_sparse:
+        inverse = Refined(scheduled(_sparse_inverse, *at[:3]), krylov)
+    elif how.matrix_free:
+        inverse = krylov
     elif how.may_share:
         inverse = Shared(*at[:3], _dense_solve)
     else:
@@ -73,3 +81,10 @@ def _dense_solve(
     piece: Piece, problem: FlatProblem, z: Vector, b: Vector, transposed: bool
 ) -> Vector:
     return scheduled(_dense_inverse, piece, problem, z, True).solve(b, transposed)
+
+
+def _sparse_inverse(piece: Piece, problem: FlatProblem, z: Vector) -> AbstractInverse:
+    F, J = value_and_matrix(problem, z)
+    _, dP = linearise(lambda v: problem.prox(v, piece.step), piece.prox_input(z, F))
+    shift = regularisation(J, eps(z) ** 0.66 / piece.step)
+    return newton_system(problem, dP, J, piece.step, shift)

@@ -22,6 +22,10 @@ class AbstractDirection(eqx.Module):
     not lower the Lyapunov function is replaced by an extragradient step.
     """
 
+    @property
+    def is_factorising(self) -> bool:
+        return False
+
     def init(self, problem: FlatProblem, point: Point) -> PyTree:
         """Return the memory to start with."""
         return None
@@ -54,12 +58,12 @@ def no_proposal(point: Point) -> Vector:
     return jnp.full_like(point.z, jnp.nan)
 
 
-def require_dense_fits(direction: AbstractDirection, point: Point) -> None:
+def require_dense_fits(name: str, z: Vector) -> None:
     """Refuse an n × n matrix while tracing, before any memory is taken."""
-    n = point.z.size
+    n = z.size
     if n > _DENSE_LIMIT:
         raise ValueError(
-            f"The direction `{type(direction).__name__}` needs a dense {n} × {n} matrix "
-            f"({n * n * point.z.dtype.itemsize / 1e9:,.0f} GB of memory). Use `Anderson()`, "
+            f"{name} needs a dense {n} × {n} matrix "
+            f"({n * n * z.dtype.itemsize / 1e9:,.0f} GB of memory). Use `Anderson()`, "
             "`Halpern()` or the default solver, which are matrix-free at this size."
         )

@@ -37,6 +37,10 @@ class Bounded(AbstractDirection):
         require_direction(self.direction, "direction")
         require_positive(self.radius, "radius")
 
+    @property
+    def is_factorising(self) -> bool:
+        return self.direction.is_factorising
+
     def init(self, problem: FlatProblem, point: Point) -> _Budget:
         length = norm(point.z) + norm(point.r)
         return _Budget(self.direction.init(problem, point), length, jnp.ones_like(length))

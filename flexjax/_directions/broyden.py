@@ -17,7 +17,7 @@ class Broyden(AbstractDirection):
     """
 
     def init(self, problem: FlatProblem, point: Point) -> Matrix:
-        require_dense_fits(self, point)
+        require_dense_fits("The direction `Broyden`", point.z)
         return jnp.eye(point.z.size, dtype=point.z.dtype)
 
     def propose(self, problem: FlatProblem, point: Point, memory: Matrix) -> tuple[Vector, Matrix]:

@@ -45,6 +45,10 @@ class Handover(AbstractDirection):
         require_direction(self.then, "then")
         require_count(self.window, "window", 1)
 
+    @property
+    def is_factorising(self) -> bool:
+        return self.first.is_factorising or self.then.is_factorising
+
     def init(self, problem: FlatProblem, point: Point) -> _Stages:
         first, then = self.first.init(problem, point), self.then.init(problem, point)
         return _Stages(first, then, jnp.array(False), jnp.int32(self.window), point.merit)

@@ -30,7 +30,7 @@ class JSymmetric(AbstractDirection):
             raise ValueError("`JSymmetric` needs z to be a pair: pass `z0=(x0, y0)`.")
         if not problem.is_free:
             raise ValueError("`JSymmetric` takes no `prox`. Use `Anderson` or `Newton`.")
-        require_dense_fits(self, point)
+        require_dense_fits("The direction `JSymmetric`", point.z)
         n, dtype = point.z.size, point.z.dtype
         J = jnp.where(jnp.arange(n) < Layout.of(z[0], dtype).size, 1, -1).astype(dtype)
         return _Estimate(jnp.eye(n, dtype=dtype), jnp.eye(n, dtype=dtype), J)

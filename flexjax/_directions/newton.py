@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._flat.jacobians import has_forward_derivative, linearise, newton_system, value_and_jacobian
+from .._flat.jacobians import has_forward_derivative, linearise, newton_system, value_and_matrix
 from .._flat.point import Point
 from .._flat.problem import FlatProblem
 from .._schedule.sums import norms
@@ -45,11 +45,16 @@ class Newton(AbstractDirection):
     It needs the fewest steps by far, also on ill-conditioned and singular problems. Each
     step factorises an n × n matrix, so choose it up to a few thousand unknowns. F and the
     prox must have forward derivatives. It sets its own step length, so `backtracks=0`
-    is enough.
+    is enough. With a sparse matrix and an entrywise prox, `solve` gives it a sparse factor.
     """
 
+    @property
+    def is_factorising(self) -> bool:
+        return True
+
     def init(self, problem: FlatProblem, point: Point) -> _Path:
-        require_dense_fits(self, point)
+        if problem.sparsity is None:
+            require_dense_fits("The direction `Newton`", point.z)
         if not has_forward_derivative(problem):
             raise ValueError(
                 "`Newton` needs forward derivatives of F and the prox, which "
@@ -70,7 +75,7 @@ class Newton(AbstractDirection):
         stretch = jnp.clip(10 * gamma * mu, eps(y) ** 0.5, 1) ** -_LOOKAHEAD
         step = gamma * stretch
         residual = lambda push, y_bar: push if problem.is_free else y - y_bar
-        F, jacobian = value_and_jacobian(problem, y)
+        F, jacobian = value_and_matrix(problem, y)
 
         pull = step * mu * (y - anchor)
         error = residual(step * F + pull, problem.prox(y - step * F - pull, step))

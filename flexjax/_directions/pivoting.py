@@ -28,7 +28,7 @@ class Pivoting(AbstractDirection):
                 "`Pivoting` needs a `matrix_game` at temperature 0, and `Implicit()`. "
                 "Use `Newton` or `Anderson`."
             )
-        require_dense_fits(self, point)
+        require_dense_fits("The direction `Pivoting`", point.z)
         return jnp.array(False)
 
     def restart(self, problem: FlatProblem, point: Point, memory: Flag) -> Flag:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._linalg.base import Linear
+from .._linalg.base import AbstractInverse, Linear
 from .._linalg.dense import LU
+from .._linalg.sparse import Sparse, shifted_inverse
 from .._schedule.one_kernel import inlined
 from .._util.arrays import Matrix, Scalar, Vector
 from .problem import FlatProblem
@@ -59,6 +60,19 @@ def value_and_jacobian(
     return F, inlined(problem.is_inline, z.size, identity, loops=in_turn, library=together)
 
 
+def value_and_matrix(problem: FlatProblem, z: Vector) -> tuple[Vector, Matrix | Sparse]:
+    """F(z) and its Jacobian, which is sparse if the problem has a plan for that."""
+    if problem.sparsity is None:
+        return value_and_jacobian(problem, z)
+    plan, colours, palette = problem.sparsity
+    if colours is None:
+        values, units = problem.operator.entries(), problem.times_units(jnp.ones_like(z))
+        return problem.F(z), Sparse(units[plan.rows] * values * units[plan.columns], plan)
+    F, dF = linearise(problem.F, z)
+    products = lax.map(lambda colour: dF((colours == colour).astype(z.dtype)), palette.astype("i4"))
+    return F, Sparse(products[colours[plan.columns], plan.rows], plan)
+
+
 def residual_jacobian(problem: FlatProblem, dP: Linear, slope: Matrix) -> Matrix:
     """∂r/∂z from the prox's derivative and `slope` = γ ∂F/∂z."""
     if problem.is_free:
@@ -69,8 +83,11 @@ def residual_jacobian(problem: FlatProblem, dP: Linear, slope: Matrix) -> Matrix
 
 
 def newton_system(
-    problem: FlatProblem, dP: Linear, jacobian: Matrix, step: Scalar, mu: Array
-) -> LU:
+    problem: FlatProblem, dP: Linear, jacobian: Matrix | Sparse, step: Scalar, mu: Array
+) -> AbstractInverse:
     """∂r/∂z for the Jacobian plus μ on its diagonal. μ is one number, or one for each row."""
+    if isinstance(jacobian, Sparse):  # The prox is then entrywise.
+        slopes = dP(jnp.ones(problem.layout.size, step.dtype))
+        return shifted_inverse(jacobian, slopes * step, (1 - slopes) + slopes * step * mu)
     shift = jnp.reshape(mu, (1, -1)) * jnp.eye(len(jacobian), dtype=jacobian.dtype)
     return LU(residual_jacobian(problem, dP, step * (jacobian + shift)), problem.is_inline)

@@ -1,7 +1,7 @@
 """A problem on flat vectors of one dtype: the only kind that the solvers see."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._linalg.elimination import Elimination, Indices
 from .._operators.base import AbstractOperator
 from .._util.arrays import Scalar, Vector
 from .._util.layout import Layout
@@ -16,6 +17,14 @@ from ..prox._base import AbstractProx
 from .block import Block, by_block
 from .shield import shielded
 from .staging import Staged
+
+
+class Sparsity(NamedTuple):
+    """The plan for a sparse Jacobian. The colours are None if the operator states its entries."""
+
+    plan: Elimination
+    colours: Indices | None  # of the columns
+    palette: Indices
 
 
 class FlatProblem(eqx.Module):
@@ -32,6 +41,7 @@ class FlatProblem(eqx.Module):
     units: Vector | None = None
     # The entries of F that are infinite by design. A huge number stands in for them.
     infinite: Bool[Array, " n"] | None = None
+    sparsity: Sparsity | None = None
     # Whether reverse mode will run through the steps, so that NaN must be shielded.
     is_unrolled: bool = eqx.field(static=True, default=False)
     # Whether a step should call no library, so that the whole loop can become one kernel.
@@ -97,6 +107,11 @@ class FlatProblem(eqx.Module):
     def is_free(self) -> bool:
         """Whether g = 0."""
         return all(prox.is_free for prox in self.proxes)
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether g only bounds each entry, or its slope there."""
+        return all(prox.has_bounds for prox in self.proxes)
 
     @property
     def user_programs(self) -> list[Any]:

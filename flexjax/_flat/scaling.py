@@ -37,7 +37,9 @@ class Rescaling(NamedTuple):
     f_evals: Int[Array, ""]
 
 
-def rescale(problem: FlatProblem, z: Vector, is_start: Flag, dense: bool) -> Rescaling:
+def rescale(
+    problem: FlatProblem, z: Vector, is_start: Flag, dense: bool, balances: bool = True
+) -> Rescaling:
     """Units that suit the problem at z. With `dense` a Jacobian is worth forming."""
     slopes = slopes_at(problem, z, dense)
     error = finite_or_zero(problem.error(z, slopes.F, jnp.zeros_like(z), jnp.ones((), z.dtype)))
@@ -61,7 +63,10 @@ def rescale(problem: FlatProblem, z: Vector, is_start: Flag, dense: bool) -> Res
         return index + 1, jnp.max(done[0]) > jnp.min(done[0]), done
 
     ones, zero = jnp.ones_like(z), jnp.int32(0)
-    change, rows, calls = lax.while_loop(goes_on, advance, (zero, False, (ones, ones, zero)))[2]
+    if balances:
+        change, rows, calls = lax.while_loop(goes_on, advance, (zero, False, (ones, ones, zero)))[2]
+    else:
+        change, rows, calls = _equilibrate(problem, slopes, ones)
     change *= _for_flat_rows(problem, rows, z / change, error * change)
 
     limit = float(jnp.finfo(z.dtype).max) ** 0.4

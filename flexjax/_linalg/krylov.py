@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._schedule.batching import scheduled
+from .._schedule.batching import scheduled, scheduled_unless
 from .._util.arrays import Flag, Vector, divide, eps, irregular, norm
 from .base import AbstractInverse, Linear
 
 _PASSES = 3
+_MOST_REFINEMENTS = 60
 
 
 class Krylov(AbstractInverse):
@@ -21,10 +22,42 @@ class Krylov(AbstractInverse):
     max_steps: int = eqx.field(static=True)
 
     def solve(self, b: Vector, transposed: bool = False) -> Vector:
-        return scheduled(_refined, self, b, transposed)
+        return scheduled(_by_lsqr, self, b, transposed)
 
 
-def _refined(krylov: Krylov, b: Vector, transposed: bool) -> Vector:
+class Refined(AbstractInverse):
+    """A factor of a slightly shifted matrix, refined against the true one. `Krylov` backs it up.
+
+    The shift makes this a proximal iteration, which also solves a singular system if it has a
+    solution.
+    """
+
+    rough: AbstractInverse
+    krylov: Krylov
+
+    def solve(self, b: Vector, transposed: bool = False) -> Vector:
+        x, is_right = scheduled(_by_refinement, self, b, transposed)
+        return scheduled_unless(is_right, x, _by_lsqr, self.krylov, b, transposed)
+
+
+def _by_refinement(refined: Refined, b: Vector, transposed: bool) -> tuple[Vector, Flag]:
+    forward = refined.krylov.linearise()
+    J = (lambda y: jax.linear_transpose(forward, b)(y)[0]) if transposed else forward
+
+    def refine(search: tuple) -> tuple:
+        x, error, _, passes_left = search
+        change = refined.rough.solve(error, transposed)
+        left = b - J(x + change)
+        goes_on = (norm(left) < 0.9 * norm(error)) & (norm(left) > 4 * eps(b) * norm(b))
+        return x + change, left, norm(change), jnp.where(goes_on, passes_left - 1, 0)
+
+    start = jnp.zeros_like(b), b, norm(b), jnp.int32(_MOST_REFINEMENTS)
+    x, error, change, _ = lax.while_loop(lambda search: search[3] > 0, refine, start)
+    has_settled = (change <= eps(b) ** 0.4 * norm(x)) & (norm(error) <= 0.1 * norm(b))
+    return x, has_settled | (norm(error) <= eps(b) ** 0.7 * norm(b))
+
+
+def _by_lsqr(krylov: Krylov, b: Vector, transposed: bool) -> Vector:
     """LSQR's own test loosens as it goes on, so judge by the true residual, and repeat."""
     forward, precision, probe = krylov.linearise(), eps(b), irregular(b)
     backward = lambda y: jax.linear_transpose(forward, b)(y)[0]

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._util.arrays import Matrix, Vector, repeat
 from .base import AbstractInverse
 
-_LARGEST_SWEPT = 32  # unknowns, above which a library is faster
+LARGEST_SWEPT = 32  # unknowns, above which a library is faster
 
 
 class Swept(AbstractInverse):
@@ -32,7 +32,7 @@ class Swept(AbstractInverse):
             rest = jnp.where(is_pivot[None], 0, table) - column[:, None] * row[None]
             return jnp.where(is_pivot[:, None], row[None], rest)
 
-        is_small = size <= _LARGEST_SWEPT
+        is_small = size <= LARGEST_SWEPT
         self.inverse = repeat(size, sweep, matrix) if is_small else jnp.linalg.inv(matrix)
 
     def solve(self, b: Vector, transposed: bool = False) -> Vector:

@@ -46,7 +46,7 @@ class Circumstances(NamedTuple):
     step: Scalar
     share: Scalar  # of the tolerance that may be used
     is_stuck: Flag  # whether the solver has stopped improving
-    amplification: Scalar | float  # the distance moved for each unit of residual, of late
+    distance: Scalar | float  # to the solution, as estimated without the Jacobian
     may_factorise: Flag | bool
 
 
@@ -93,6 +93,8 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     spill = jnp.where(largest <= 100 * rtol * lent, rtol * lent, 0)
     if problem.units is not None:
         spill += jnp.where(may_borrow, jnp.maximum(4 * precision, 1e-3 * rtol) * largest, 0)
+    if problem.operator.is_program:  # Any row that has terms can decide a program's vertex.
+        spill = jnp.where(how.step * terms.size <= 16 * spill, spill, 0)
     lenience = _LENIENCE if z.dtype == jnp.float32 else 1
     is_excused = jnp.all(error <= jnp.maximum(lenience * allowed, spill / how.step))
     is_excused &= (together <= lenience**2) | (largest <= 100 * rtol * lent)
@@ -110,7 +112,7 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
 
         # Both say whether the solution is near, and how much `_swamps_the_data` lets be hidden.
         def by_history() -> tuple[Flag, Scalar]:
-            near = how.amplification * at.residual <= aim * jnp.maximum(size, lent)
+            near = how.distance <= aim * jnp.maximum(size, lent)
             return near, jnp.where(is_lenient, 0.25, aim)
 
         def by_jacobian() -> tuple[Flag, Scalar]:

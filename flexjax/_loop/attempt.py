@@ -8,6 +8,7 @@ from .._flat.point import evals, residual_norm
 from .._flat.problem import FlatProblem
 from .._schedule.batching import if_shared, scheduled, scheduled_unless
 from .._solution import Status
+from .._specialists.base import UNPROVEN
 from .._specialists.splitting import Splitting, shares_matrix
 from .._util.arrays import Vector
 from . import stopping
@@ -27,10 +28,9 @@ def _attempt(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
     rtol = rtol if tolerance.rtol is None else jnp.minimum(rtol, tolerance.rtol)
     found = settings.specialist.attempt(problem, z0, rtol, settings.options.max_steps)
     problem, now, step = found.problem, found.candidate, found.step_size
-    is_right, cost = stopping.accepts(
-        problem, tolerance, now, z0, step, found.steps, found.amplification
-    )
+    is_right, cost = stopping.accepts(found, tolerance, z0)
     status = jnp.where(is_right, jnp.int32(Status.SUCCESS.value), stopping.RUNNING)
+    status = jnp.where(found.proven == UNPROVEN, status, found.proven)
     value, residual = problem.times_units(now.value), stopping.residuals_of(problem, now).reported
     return Outcome(
         value, status, residual, found.steps, found.evals + cost, step, problem.units, None

@@ -15,6 +15,7 @@ from .._flat.point import Candidate, Evals, evals, residual_norm
 from .._flat.problem import FlatProblem, stand_in_for_infinity
 from .._schedule.sums import norms
 from .._solution import Status
+from .._specialists.base import Attempt
 from .._util.arrays import Flag, Scalar, Vector, divide, eps, select
 from .accuracy import Circumstances, Tolerance, Verdict, judge, size_of_zero
 
@@ -171,7 +172,7 @@ def review(
         first = rule.factorise_from
         may_factorise = first is not None and (first == 0 or steps >= first)
         how = Circumstances(
-            start, step, _share(steps, step), is_stuck, amplification, may_factorise
+            start, step, _share(steps, step), is_stuck, amplification * residual, may_factorise
         )
         monitor, verdict = _test_if_due(
             problem, rule, monitor._replace(trend=trend), now, how, steps, ceiling, is_finite
@@ -198,20 +199,16 @@ def review(
     )
 
 
-def accepts(
-    problem: FlatProblem,
-    tolerance: Tolerance,
-    now: Candidate,
-    start: Vector,
-    step: Scalar,
-    steps: Count,
-    amplification: Scalar | float,
-) -> tuple[Flag, Evals]:
-    """The test of success on a point that no loop led to, and what it cost."""
+def accepts(found: Attempt, tolerance: Tolerance, start: Vector) -> tuple[Flag, Evals]:
+    """The test of success on a specialist's answer, and what it cost."""
+    problem, now, step = found.problem, found.candidate, found.step_size
     is_right, cost = _meets_atol(tolerance, residuals_of(problem, now)), evals(problem, 0, 0)
     if tolerance.rtol is not None:
-        how = problem.over_units(start), step, _share(steps, step), jnp.array(False), amplification
-        verdict = judge(problem, now, tolerance, Circumstances(*how, may_factorise=False))
+        start, share = problem.over_units(start), _share(found.steps, step)
+        how = Circumstances(
+            start, step, share, jnp.asarray(found.is_settled), found.distance, False
+        )
+        verdict = judge(problem, now, tolerance, how)
         is_right, cost = is_right | verdict.is_right, verdict.cost
     return is_right & (now.residual < jnp.inf), cost
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._util.arrays import Matrix, Vector
 from .._util.inputs import is_sparse
-from .._util.matrices import dense, row_squares
+from .._util.matrices import Pattern, dense, entries_of, pattern_of, row_squares
 from .base import AbstractOperator
 
 
@@ -32,3 +32,9 @@ class Affine(AbstractOperator):
 
     def spread(self, sizes: Vector) -> Vector:
         return jnp.sqrt(row_squares(self.M, sizes))
+
+    def pattern(self) -> Pattern | None:
+        return pattern_of(self.M) if is_sparse(self.M) else None
+
+    def entries(self) -> Vector:
+        return entries_of(self.M)

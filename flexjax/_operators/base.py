@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from .._util.arrays import Matrix, Vector
 from .._util.layout import Layout
+from .._util.matrices import Pattern
 
 
 class AbstractOperator(eqx.Module):
@@ -15,6 +16,7 @@ class AbstractOperator(eqx.Module):
 
     is_stated: ClassVar[bool] = True  # It is made of arrays alone, and runs none of a user's code.
     is_bilinear: ClassVar[bool] = False
+    is_program: ClassVar[bool] = False  # It is the `Program` of a quadratic program.
 
     @property
     def shapes(self) -> PyTree:
@@ -39,3 +41,11 @@ class AbstractOperator(eqx.Module):
     def spread(self, sizes: Vector) -> Vector | None:
         """√Σⱼ(Jᵢⱼ sizesⱼ)² for each row i of a constant Jacobian J. None if J is not constant."""
         return None
+
+    def pattern(self) -> Pattern | None:
+        """The rows and columns of a sparse matrix's entries, if they can be read now."""
+        return None
+
+    def entries(self) -> Vector:
+        """The values that go with `pattern`."""
+        raise NotImplementedError

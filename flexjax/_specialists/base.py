@@ -8,7 +8,9 @@ from jaxtyping import Array, Int
 
 from .._flat.point import Candidate, Evals
 from .._flat.problem import FlatProblem
-from .._util.arrays import Scalar, Vector
+from .._util.arrays import Flag, Scalar, Vector
+
+UNPROVEN = -1
 
 
 class Attempt(NamedTuple):
@@ -19,7 +21,9 @@ class Attempt(NamedTuple):
     step_size: Scalar  # a safe γ, by which the stopping rule and the derivative measure
     steps: Int[Array, ""]
     evals: Evals
-    amplification: Scalar | float = 0.0  # a bound on the distance for each unit of residual
+    distance: Scalar | float = 0.0  # to the solution, as far as the method can tell
+    is_settled: Flag | bool = False  # whether rounding alone keeps it from doing better
+    proven: Array | int = UNPROVEN  # the status, if it has checked that there is no solution
 
 
 class AbstractSpecialist(eqx.Module):

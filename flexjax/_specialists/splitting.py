@@ -2,10 +2,12 @@
 
 import dataclasses
 
+import jax.numpy as jnp
+
 from .._flat.point import evals, prox_candidate
 from .._flat.problem import FlatProblem
 from .._linalg.resolvent import Resolvent
-from .._util.arrays import Scalar, Vector, divide
+from .._util.arrays import Scalar, Vector, eps, norm
 from .base import AbstractSpecialist, Attempt
 
 MOST_STEPS = 600
@@ -20,7 +22,10 @@ class Splitting(AbstractSpecialist):
         end = resolvent.split(problem.F, prox, start, 0.1 * rtol, min(max_steps, MOST_STEPS))
         found = prox_candidate(problem, end.input, end.value, end.F, step)
         cost = evals(problem, end.steps + 2, end.steps + 1)
-        return Attempt(problem, found, step, end.steps, cost, divide(1, resolvent.modulus, 1e30))
+        # Strong monotonicity bounds the distance by the residual, which itself has rounding.
+        residual = found.residual + eps(z0) * norm(end.value)
+        distance = jnp.where(resolvent.modulus > 0, residual / resolvent.modulus, jnp.inf)
+        return Attempt(problem, found, step, end.steps, cost, distance)
 
 
 def can_split(problem: FlatProblem) -> bool:

@@ -28,7 +28,9 @@ def _is_number_list(x: Any) -> bool:
         return False
 
 
+@jax.ensure_compile_time_eval()
 def _to_bcoo(x: Any) -> Any:
+    """Under `jit` a constant stays one, so that its factorisation can be planned."""
     if hasattr(x, "tocoo"):
         return sparse.BCOO.from_scipy_sparse(x)
     if hasattr(x, "row"):
@@ -107,7 +109,13 @@ def real_array(x: Any, name: str, ndim: int | None = None, *, empty: bool = Fals
         )
     if 0 in x.shape and not empty:
         raise ValueError(f"`{name}` is empty (shape {x.shape}): give it an entry.")
-    return x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(default_dtype())
+    if jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    if is_sparse(x):
+        return jax.tree.unflatten(
+            jax.tree.structure(x), [x.data.astype(default_dtype()), x.indices]
+        )
+    return x.astype(default_dtype())
 
 
 def is_concrete(x: Any) -> bool:

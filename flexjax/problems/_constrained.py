@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._flat.flatten import flatten
 from .._problem import Problem
 from .._util.inputs import as_arrays, require_callable
-from ..prox._separable import Multipliers
+from ..prox._separable import FreeMultipliers, Multipliers
 
 
 class PrimalDual(NamedTuple):
@@ -94,5 +94,7 @@ def constrained(
         if isinstance(problem.prox, list | tuple) and type(z0) in (list, tuple)
         else problem.prox
     )
-    prox = PrimalDual(own, None if ineq is None else Multipliers(), None)
+    prox = PrimalDual(
+        own, None if ineq is None else Multipliers(), None if eq is None else FreeMultipliers()
+    )
     return Problem(F, prox, args=as_arrays(problem.args), start=PrimalDual(z0, *zeros))

@@ -21,7 +21,9 @@ class AbstractProx(eqx.Module):
     is_free: ClassVar[bool] = False  # g is 0.
     is_simplex: ClassVar[bool] = False  # g is a simplex with a `total` and a `temperature`.
     holds_multipliers: ClassVar[bool] = False  # Its entries are the prices of inequalities.
+    is_dual: ClassVar[bool] = False  # Its entries are the prices of constraints of any kind.
     has_quick_residual: ClassVar[bool] = False
+    has_bounds: ClassVar[bool] = False  # `bounds` says all about g.
 
     @abc.abstractmethod
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
@@ -50,6 +52,10 @@ class AbstractProx(eqx.Module):
     def quick_residual(self, z: PyTree, F: PyTree) -> PyTree:
         """With `has_quick_residual`: a short vector in F + ∂g(z), for one pass over z."""
         return self.least_residual(z, F)
+
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        """The least and the most of each entry or, for a penalty, of g's slope in that entry."""
+        raise NotImplementedError
 
     def validate(self, shapes: tuple[tuple[int, ...], ...]) -> None:
         """Raise if the parameters are invalid for an unknown with leaves of these shapes."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._util.arrays import finite_or_zero
 from .._util.inputs import require, require_nonnegative
 from ._base import AbstractProx, entrywise, nan_unless, parameter, total
 
@@ -61,6 +62,10 @@ class Free(AbstractSeparable):
     """g = 0, which stands for a prox of `None`."""
 
     is_free: ClassVar[bool] = True
+    has_bounds: ClassVar[bool] = True
+
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        return -np.inf, np.inf
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return v
@@ -80,11 +85,15 @@ class Box(AbstractSeparable):
 
     lower: PyTree
     upper: PyTree
+    has_bounds: ClassVar[bool] = True
 
     def __init__(self, lower: PyTree = None, upper: PyTree = None) -> None:
         self.lower = parameter(-np.inf if lower is None else lower, "lower")
         self.upper = parameter(np.inf if upper is None else upper, "upper")
         require_box(self.lower, self.upper)
+
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        return self.lower, self.upper
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         project = lambda x, low, high: nan_unless(is_box(low, high), clip(x, low, high))
@@ -97,6 +106,11 @@ class Box(AbstractSeparable):
 class NonNegative(AbstractSeparable):
     """The constraint z ≥ 0, which makes the problem a complementarity problem."""
 
+    has_bounds: ClassVar[bool] = True
+
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        return 0.0, np.inf
+
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         return entrywise(lambda x: jnp.where(x <= 0, 0, x), v)
 
@@ -108,6 +122,41 @@ class Multipliers(NonNegative):
     """z ≥ 0 for the multipliers of inequalities, whose constraint is active where F is zero."""
 
     holds_multipliers: ClassVar[bool] = True
+    is_dual: ClassVar[bool] = True
+
+
+class FreeMultipliers(Free):
+    """g = 0 for the multipliers of equations."""
+
+    is_dual: ClassVar[bool] = True
+
+
+class RowPrices(AbstractSeparable):
+    """For the multipliers y of rows between two bounds: g(y) is upper × y or lower × y, by sign."""
+
+    lower: Array
+    upper: Array
+    is_penalty: ClassVar[bool] = True
+    is_dual: ClassVar[bool] = True
+    has_bounds: ClassVar[bool] = True
+
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        return self.lower, self.upper
+
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        def prox(x: Array, lower: Array, upper: Array, step: Array) -> Array:
+            # An infinite bound is kept out of the product, where it would make a derivative NaN.
+            times_step = lambda b: jnp.where(jnp.isinf(b), b, step * finite_or_zero(b))
+            rest = x - clip(x, times_step(lower), times_step(upper))
+            return nan_unless(is_box(lower, upper), rest)
+
+        return entrywise(prox, v, self.lower, self.upper, step)
+
+    def least_residual(self, z: PyTree, F: PyTree) -> PyTree:
+        def residual(y: Array, F: Array, lower: Array, upper: Array) -> Array:
+            return F + jnp.where(y > 0, upper, jnp.where(y < 0, lower, clip(-F, lower, upper)))
+
+        return entrywise(residual, z, F, self.lower, self.upper)
 
 
 class L1(AbstractSeparable):
@@ -118,10 +167,14 @@ class L1(AbstractSeparable):
     """
 
     weight: PyTree
+    has_bounds: ClassVar[bool] = True
     is_penalty: ClassVar[bool] = True
 
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = weights(weight, "weight")
+
+    def bounds(self) -> tuple[PyTree, PyTree]:
+        return jax.tree.map(jnp.negative, self.weight), self.weight
 
     def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
         prox = lambda x, w, step: nan_unless(w >= 0, shrink(x, step * w))

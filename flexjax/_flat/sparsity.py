@@ -1,0 +1,114 @@
+"""Find the pattern of F's Jacobian before the solve is compiled, and plan its factorisation.
+
+An operator with a sparse matrix states its pattern. For a user's function we take the Jacobian's
+columns at a random point, with random numbers in place of traced data. An entry that happens to
+vanish there is missed. That only slows a solve: answers and derivatives are judged with F itself.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg.elimination import Indices, plan_elimination
+from .._util.arrays import Matrix, Vector
+from .._util.inputs import is_concrete, is_float
+from .jacobians import has_forward_derivative
+from .problem import FlatProblem, Sparsity
+
+_SMALLEST = 128  # unknowns, up to which a dense factor is as quick
+_LARGEST_STATED, _LARGEST_PROBED = 500_000, 50_000
+_DENSEST = 0.1
+_COLUMNS_AT_ONCE = 64
+_MOST_PRODUCT_ENTRIES = 20_000_000
+_PLANS_KEPT = 4
+
+_plans: dict[Hashable, Sparsity | None] = {}
+
+
+def with_sparsity(problem: FlatProblem, may_probe: bool) -> FlatProblem:
+    """The problem with a plan, if its pattern is known now and a sparse factor would pay."""
+    size = problem.layout.size
+    if size <= _SMALLEST or not all(prox.is_entrywise for prox in problem.proxes):
+        return problem
+    found, pattern = None, problem.operator.pattern()
+    if pattern is not None and size <= _LARGEST_STATED:
+        found = _cached((size, *map(_digest, pattern)), lambda: _planned(*pattern, size, None))
+    elif may_probe and not problem.operator.is_stated and size <= _LARGEST_PROBED:
+        leaves, structure = jax.tree.flatten(problem.operator)
+        if all(is_concrete(x) or is_float(x) for x in leaves) and has_forward_derivative(problem):
+            found = _cached((structure, *map(_support, leaves)), lambda: _probed(problem))
+    return dataclasses.replace(problem, sparsity=found)
+
+
+def _cached(key: Hashable, make: Callable[[], Sparsity | None]) -> Sparsity | None:
+    found = _plans.pop(key) if key in _plans else make()
+    _plans[key] = found
+    for old in list(_plans)[:-_PLANS_KEPT]:
+        _plans.pop(old, None)
+    return found
+
+
+def _digest(x: np.ndarray) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(x).tobytes()).digest()
+
+
+def _support(x: Any) -> Hashable:
+    """What the pattern can depend on: indices, and which numbers are zero."""
+    if not is_concrete(x) or jnp.issubdtype(x.dtype, jax.dtypes.extended):
+        return x.shape
+    return _digest(np.asarray(x) != 0 if is_float(x) else np.asarray(x))
+
+
+def _planned(rows: Indices, columns: Indices, size: int, colours: Any) -> Sparsity | None:
+    plan = plan_elimination(rows, columns, size) if len(rows) <= _DENSEST * size**2 else None
+    if plan is None:
+        return None
+    return Sparsity(plan, colours, np.arange(0 if colours is None else colours.max() + 1))
+
+
+@eqx.filter_jit
+def _columns(problem: FlatProblem, z: Vector, first: Any) -> Matrix:
+    places = first + jnp.arange(_COLUMNS_AT_ONCE, dtype=jnp.int32)
+    push = lambda j: jax.jvp(problem.F, (z,), (jax.nn.one_hot(j, z.size, dtype=z.dtype),))[1] != 0
+    return jax.lax.map(push, places)
+
+
+def _probed(problem: FlatProblem) -> Sparsity | None:
+    size, rng = problem.layout.size, np.random.default_rng(0)
+    draw = lambda x: rng.uniform(0.1, 0.9, x.shape).astype(x.dtype)
+    operator = jax.tree.map(lambda x: x if is_concrete(x) else draw(x), problem.operator)
+    stand_in, z = FlatProblem(operator, (), None, problem.layout), draw(problem.layout.vector)
+    found, count = [], 0
+    with jax.core.eval_context():
+        stand_in = jax.device_put(stand_in)
+        for first in range(0, size, _COLUMNS_AT_ONCE):
+            found.append(first * size + np.flatnonzero(_columns(stand_in, z, np.int32(first))))
+            count += len(found[-1])
+            if count > min(_DENSEST * size**2, _MOST_PRODUCT_ENTRIES):
+                return None
+    columns, rows = np.divmod(np.concatenate(found), size)
+    # A monotone Jacobian's pattern is nearly symmetric, and the diagonal costs nothing.
+    pattern = sp.csr_array((np.ones(count, bool), (rows, columns)), (size, size))
+    pattern = pattern + pattern.T + sp.eye_array(size, dtype=bool, format="csr")
+    colours = _colours(pattern, _MOST_PRODUCT_ENTRIES // size)
+    return None if colours is None else _planned(*pattern.nonzero(), size, colours)
+
+
+def _colours(pattern: sp.csr_array, most: int) -> Indices | None:
+    """Columns of one colour share no row, so one product finds them (Curtis, Powell, Reid 1974)."""
+    size = len(pattern.indptr) - 1
+    is_taken, colours = np.zeros((size, min(most, size) + 1), bool), np.zeros(size, np.int32)
+    for j in np.argsort(-np.diff(pattern.indptr), kind="stable"):
+        rows = pattern.indices[pattern.indptr[j] : pattern.indptr[j + 1]]
+        colours[j] = np.argmin(is_taken[rows].any(axis=0))
+        if colours[j] == most:
+            return None
+        is_taken[rows, colours[j]] = True
+    return colours

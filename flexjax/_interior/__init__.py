@@ -1,0 +1,1 @@
+"""The interior-point method, which the default tries first and `InteriorPoint` names."""

@@ -1,0 +1,85 @@
+"""A problem as the interior-point method sees it: F(z) + ξ = 0, and bounds.
+
+In each entry one of z and ξ lies between two bounds, and the other is the force that holds it
+there. Under a box the bounded one is z. Under a penalty such as |z|, and for the multiplier of a
+row with two bounds, it is ξ: we call such an entry flipped. One method thus serves both.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._flat.block import Block, by_block
+from .._flat.jacobians import value_and_matrix
+from .._flat.problem import FlatProblem
+from .._linalg.sparse import Sparse
+from .._util.arrays import Matrix, Vector, finite_or_zero
+from ..prox._base import entrywise, nan_unless
+from ..prox._separable import clip, is_box
+
+Mask = Bool[Array, " n"]
+
+
+class Model(NamedTuple):
+    F: Callable[[Vector], Vector]
+    linearise: Callable[[Vector], tuple[Vector, Matrix | Sparse]]
+    lower: Vector
+    upper: Vector
+    is_flipped: Mask
+    is_affine: bool
+
+    @property
+    def is_fixed(self) -> Mask:
+        return self.lower == self.upper
+
+    @property
+    def has_lower(self) -> Mask:
+        return jnp.isfinite(self.lower) & ~self.is_fixed
+
+    @property
+    def has_upper(self) -> Mask:
+        return jnp.isfinite(self.upper) & ~self.is_fixed
+
+    def swap(self, first: Vector, second: Vector) -> tuple[Vector, Vector]:
+        """(z, ξ) to (the bounded one, its force), and back."""
+        return jnp.where(self.is_flipped, second, first), jnp.where(self.is_flipped, first, second)
+
+    def feasible(self, z: Vector) -> Vector:
+        """The nearest z at which g is finite."""
+        signed = jnp.where(jnp.isinf(jnp.where(z > 0, self.upper, self.lower)), 0, z)
+        z = jnp.where(self.is_flipped, signed, clip(z, self.lower, self.upper))
+        return nan_unless(is_box(self.lower, self.upper), z)
+
+    def error(self, z: Vector, F: Vector) -> Vector:
+        """The least F + ξ at a feasible z."""
+        lower, upper = self.lower, self.upper
+        slope = jnp.where(z > 0, upper, jnp.where(z < 0, lower, clip(-F, lower, upper)))
+        is_held = ((z <= lower) & (F > 0)) | ((z >= upper) & (F < 0))
+        return jnp.where(self.is_flipped, F + slope, jnp.where(is_held, 0, F))
+
+
+def model_of(problem: FlatProblem) -> Model:
+    """In the problem's units."""
+    zeros = jnp.zeros(problem.layout.size, problem.layout.dtype)
+    is_flipped = problem.where(lambda prox: prox.is_penalty)
+
+    def bound(side: int) -> Vector:
+        def of_block(block: Block, zeros: Vector) -> Vector:
+            value = block.prox.bounds()[side]
+            if block.prox.is_free:
+                return zeros + value
+            return block.layout.flatten(entrywise(jnp.add, block.layout.unflatten(zeros), value))
+
+        x = by_block(of_block, problem.blocks, zeros)
+        return jnp.where(is_flipped, problem.times_units(x), problem.over_units(x))
+
+    def linearise(z: Vector) -> tuple[Vector, Matrix | Sparse]:
+        F, J = value_and_matrix(problem, z)
+        finite = lambda x: finite_or_zero(x) if x.dtype == z.dtype else x
+        return F, J if is_affine else jax.tree.map(finite, J)
+
+    is_affine = problem.operator.spread(zeros) is not None
+    return Model(problem.F, linearise, bound(0), bound(1), is_flipped, is_affine)

@@ -1,0 +1,91 @@
+"""A sparse matrix with a planned elimination, and its factors: gathers and scatters only."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._util.arrays import Matrix, Vector
+from .base import AbstractInverse
+from .dense import LU
+from .elimination import Elimination
+from .sweep import LARGEST_SWEPT, Swept
+
+
+def _take(x: Array, indices: Array) -> Array:
+    return x.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _add(x: Vector, indices: Array, amounts: Vector) -> Vector:
+    return x.at[indices].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Sparse(eqx.Module):
+    """It answers `@`, `abs` and `diagonal` as an array does."""
+
+    values: Vector
+    plan: Elimination
+
+    def __matmul__(self, x: Vector) -> Vector:
+        return _add(jnp.zeros_like(x), self.plan.rows, self.values * _take(x, self.plan.columns))
+
+    def __abs__(self) -> "Sparse":
+        return Sparse(jnp.abs(self.values), self.plan)
+
+    def diagonal(self) -> Vector:
+        own = jnp.where(self.plan.rows == self.plan.columns, self.values, 0)
+        return _add(jnp.zeros(len(self.plan.diagonal), own.dtype), self.plan.rows, own)
+
+
+class SparseLU(AbstractInverse):
+    """LDU, where L and U have a unit diagonal and the last block of D is dense."""
+
+    plan: Elimination
+    below: Matrix  # in the chunks of the plan's edges
+    above: Matrix
+    pivots: Vector
+    tail: LU
+
+    def __init__(self, values: Vector, diagonal: Vector, plan: Elimination) -> None:
+        slots = _add(jnp.zeros(len(plan.factor), values.dtype), plan.slots, values)
+
+        def update(slots: Vector, chunk: Array) -> tuple[Vector, None]:
+            below, above, pivot = (_take(slots, indices) for indices in chunk[1:])
+            return _add(slots, chunk[0], -below / pivot * above), None
+
+        slots = lax.scan(update, _add(slots, plan.diagonal, diagonal), plan.updates)[0]
+        size, count = len(diagonal), len(plan.tail)
+        self.plan, self.tail = plan, LU(slots[-1 - count**2 : -1].reshape(count, count), False)
+        self.pivots = slots[:size].at[plan.tail].set(1)
+        pivots, places = _take(jnp.pad(self.pivots, (0, 1)), plan.edges[:, 0]), plan.edges[:, 2]
+        self.below, self.above = (_take(slots, places + side) / pivots for side in (0, 1))
+
+    def solve(self, b: Vector, transposed: bool = False) -> Vector:
+        pivots, later, tail = self.plan.edges[:, 0], self.plan.edges[:, 1], self.plan.tail
+        below, above = (self.above, self.below) if transposed else (self.below, self.above)
+
+        def push(x: Vector, chunk: tuple[Array, Array, Vector]) -> tuple[Vector, None]:
+            source, target, weights = chunk
+            return _add(x, target, -weights * _take(x, source)), None
+
+        # Padding reads and writes one more entry, which is thrown away.
+        x = lax.scan(push, jnp.pad(b, (0, 1)), (pivots, later, below))[0][:-1] / self.pivots
+        x = x.at[tail].set(self.tail.solve(_take(x, tail), transposed))
+        return lax.scan(push, jnp.pad(x, (0, 1)), (later, pivots, above), reverse=True)[0][:-1]
+
+
+def shifted_inverse(J: Matrix | Sparse, weights: Vector, diagonal: Vector) -> AbstractInverse:
+    """For a monotone J whose rows are multiplied by `weights` ≥ 0, plus a `diagonal` > 0."""
+    if isinstance(J, Sparse):
+        return SparseLU(_take(weights, J.plan.rows) * J.values, diagonal, J.plan)
+    matrix = weights[:, None] * J + jnp.diag(diagonal)
+    return Swept(matrix) if len(matrix) <= LARGEST_SWEPT else LU(matrix, False)
+
+
+def regularisation(J: Matrix | Sparse, amount: Array | float) -> Vector:
+    """What to add to the diagonal of J, in good units, so that no pivot is lost in rounding.
+
+    An entry with a diagonal of its own needs little, and more would hide its gentle slopes.
+    """
+    own = jnp.abs(J.diagonal())
+    return jnp.maximum(amount - own, amount * float(jnp.finfo(own.dtype).eps) ** 0.25 * own)

@@ -1,0 +1,136 @@
+"""Convex quadratic and linear programs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import PyTree
+from scipy.sparse.linalg import splu
+
+from .._operators.program import Program, ProgramValue
+from .._problem import Problem
+from .._util.arrays import eps
+from .._util.inputs import (
+    cast_floats,
+    default_dtype,
+    float_dtype,
+    is_concrete,
+    is_sparse,
+    real_array,
+    require,
+)
+from .._util.matrices import (
+    as_sparse,
+    entries_of,
+    from_blocks,
+    from_entries,
+    pattern_of,
+    transposed,
+)
+from ..prox._separable import RowPrices, is_box
+
+
+def quadratic_program(
+    P: Any, q: Any, A: Any = None, lower: Any = None, upper: Any = None, prox: PyTree = None
+) -> Problem:
+    """Minimise ½zᵀPz + qᵀz + g(z), subject to lower ≤ Az ≤ upper. It starts at zero.
+
+    The value has `.z` and `.multipliers`, with 0 ∈ Pz + q + Aᵀ`.multipliers` + ∂g(z). So a
+    multiplier is positive at its upper bound and negative at its lower one, as in OSQP. The
+    status can also be `INFEASIBLE` or `UNBOUNDED`.
+
+    Args:
+        P: A whole positive semidefinite matrix, dense or sparse. `None` gives a linear program.
+        q: A vector.
+        A: A matrix with a row for each constraint, dense or sparse.
+        lower: A number, or one for each row. It may be `-inf`; `None` means the same.
+        upper: Likewise. Where it equals `lower`, the row is an equation.
+        prox: The prox of g. Give bounds on z itself here, as `prox.Box`: they then hold exactly.
+    """
+    if A is None and not (lower is None and upper is None):
+        raise ValueError("`lower` and `upper` bound the rows of `A`. To bound z, use `prox=Box()`.")
+    # Lists and numbers state no precision, so they follow the other arguments.
+    stating = [x.data if is_sparse(x) else x for x in (P, q, A) if not isinstance(x, list | tuple)]
+    dtype = float_dtype([x.to_numpy() if hasattr(x, "to_numpy") else x for x in stating])
+    dtype = dtype or default_dtype()
+    q = real_array(q, "q", ndim=1)
+    n, has_sparse = len(q), is_sparse(P) or is_sparse(A)
+    P, A = (
+        _zeros((rows, n), dtype, has_sparse) if x is None else real_array(x, name, 2, empty=True)
+        for x, name, rows in ((P, "P", n), (A, "A", 0))
+    )
+    if P.shape != (n, n) or A.shape[1] != n:
+        raise ValueError(
+            f"`q` has {n} entries, so `P` must be {n} × {n} and `A` have {n} columns, but their "
+            f"shapes are {P.shape} and {A.shape}."
+        )
+    P, q, A = cast_floats((P, q, A), dtype)
+    lower = _bound(-np.inf if lower is None else lower, "lower", A.shape[0], dtype)
+    upper = _bound(np.inf if upper is None else upper, "upper", A.shape[0], dtype)
+    message = "The bounds of a row cross: `lower` must not exceed `upper`, and neither may be NaN."
+    require(is_box, lower, upper, message=message)
+
+    if all(map(is_concrete, jax.tree.leaves(P))):
+        _require_convex(P)
+    elif not is_sparse(P):
+        q = jnp.where(_is_convex(jax.lax.stop_gradient(P)), q, jnp.nan)
+    half = transposed(P, 0.5)
+    P = from_blocks([(half, 0, 0), (transposed(half), 0, 0)], (n, n))
+    P, A = (as_sparse(x) if has_sparse else x for x in (P, A))
+    start = ProgramValue(np.zeros(n, dtype), np.zeros(A.shape[0], dtype))
+    F = Program(P, q, A, np.concatenate(start))
+    return Problem(F, ProgramValue(prox, RowPrices(lower, upper)), start=start)
+
+
+def _zeros(shape: tuple[int, int], dtype: np.dtype, sparse: bool) -> Any:
+    return from_entries(np.zeros(0, dtype), [], [], shape) if sparse else np.zeros(shape, dtype)
+
+
+def _bound(value: Any, name: str, rows: int, dtype: np.dtype) -> Any:
+    value = real_array(value, name, empty=True)
+    if value.shape not in ((), (rows,)):
+        raise ValueError(
+            f"`{name}` must be a number, or one for each of the {rows} rows of `A`, but has shape "
+            f"{value.shape}."
+        )
+    with np.errstate(over="ignore"):  # A bound too large for float32 is rightly infinite.
+        return cast_floats(value, dtype)
+
+
+def _slack(P: Any) -> float:
+    """How far below zero rounding can put an eigenvalue, when the diagonal is scaled to one."""
+    return max(16 * eps(P) * P.shape[0] ** 0.5, 1e-6)
+
+
+def _is_convex(P: Any) -> Any:
+    diagonal = jnp.diagonal(P)
+    shift = _slack(P) * jnp.abs(diagonal) + float(jnp.finfo(P.dtype).tiny) ** 0.5
+    return jnp.all(jnp.isfinite(jnp.linalg.cholesky(P + jnp.diag(shift))))
+
+
+def _require_convex(P: Any) -> None:
+    with jax.ensure_compile_time_eval():
+        stated = (np.asarray(entries_of(P)), pattern_of(P)) if is_sparse(P) else np.asarray(P)
+    matrix = sp.csc_array(stated, shape=P.shape, dtype=float)
+    if not np.isfinite(matrix.data).all():
+        return  # The solve will say so.
+    if (sp.tril(matrix, -1).count_nonzero() == 0) != (sp.triu(matrix, 1).count_nonzero() == 0):
+        raise ValueError(
+            "`P` is triangular. Give the whole symmetric matrix: for one triangle T, that is "
+            "T + Tᵀ less the diagonal of T."
+        )
+    shift = sp.diags_array(_slack(P) * np.abs(matrix.diagonal()) + 1e-100)
+    matrix = sp.csc_array((matrix + matrix.T) / 2 + shift)
+    try:  # Without pivoting, the pivots have the signs of the eigenvalues.
+        options = dict(SymmetricMode=True)
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        is_convex = (factors.U.diagonal() > 0).all()
+    except RuntimeError:
+        is_convex = False
+    if not is_convex:
+        raise ValueError(
+            "`P` has a negative eigenvalue, so the program is not convex. To maximise, negate "
+            "both `P` and `q`."
+        )
