@@ -1,5 +1,9 @@
 """Real data for sparse logistic regression, and the best objective values known."""
 
+import codecs
+import io
+import itertools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -24,13 +28,69 @@ def find(name, folder):
     return next((path for path in paths if path.is_file()), None)
 
 
+SHAPES = {"spambase": (4601, 57), "a9a": (32561, 123)}
+
+
+def read_text(path):
+    data = path.read_bytes()
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return data.decode("utf-16" if is_wide else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not text. If it is an archive, unpack it.") from error
+
+
+def read_table(path):
+    """The rows of numbers, under any title or header. Empty rows are skipped."""
+    rows = []
+    for number, line in enumerate(read_text(path).splitlines(), start=1):
+        separator = next((mark for mark in ";\t|," if mark in line), None)
+        # Beside another separator, a comma is a decimal one.
+        cells = [x.strip(' "').replace(",", ".") for x in line.rstrip(" \t,;|").split(separator)]
+        if not any(cells):
+            continue
+        try:
+            rows.append([float(cell) for cell in cells])
+        except ValueError as error:
+            if not rows:
+                continue
+            raise ValueError(f"{path}, line {number}: a cell is empty or no number.") from error
+        if len(rows[-1]) != len(rows[0]):
+            raise ValueError(f"{path}, line {number}: {len(rows[-1])} cells, not {len(rows[0])}.")
+    if not rows:
+        raise ValueError(f"{path} holds no row of numbers.")
+    return np.array(rows)
+
+
+def checked(name, path, X, y):
+    if X.shape != SHAPES[name]:
+        raise ValueError(
+            f"{path} has {X.shape[0]} examples of {X.shape[1]} features, but {name} has "
+            f"{SHAPES[name][0]} of {SHAPES[name][1]}. Get {SOURCES[name]}."
+        )
+    if set(y) != {-1, 1} or not np.isfinite(X.sum()):
+        raise ValueError(
+            f"{path} must hold finite features, and two classes as its source labels them."
+        )
+    return X, y
+
+
 def spambase(folder):
     """The features as they are, and labels ±1."""
     if (path := find("spambase", folder)) is None:
         raise FileNotFoundError(f"No spambase: put {SOURCES['spambase']} in {folder}.")
-    has_header = path.read_text().lstrip('"')[0].isalpha()
-    table = np.loadtxt(path, delimiter=",", skiprows=int(has_header))
-    return table[:, :-1], 2 * table[:, -1] - 1
+    table = read_table(path)
+    return checked("spambase", path, table[:, :-1], 2 * table[:, -1] - 1)
+
+
+def a9a(path):
+    lines = [re.sub(r"[,;\t]", " ", line) for line in read_text(path).splitlines()]
+    lines = itertools.dropwhile(lambda line: not re.search(r"\d:\d", line), lines)
+    try:
+        X, y = load_svmlight_file(io.BytesIO("\n".join(lines).encode()), n_features=123)
+    except ValueError as error:
+        raise ValueError(f"{path} is not in LIBSVM's format: {error}") from error
+    return checked("a9a", path, X, y)
 
 
 def load(name, folder):
@@ -41,7 +101,7 @@ def load(name, folder):
         X, y = load_breast_cancer(return_X_y=True)
         return "breast cancer", standardised(X), 2.0 * y - 1
     if name == "a9a":
-        return name, *load_svmlight_file(str(path), n_features=123)
+        return name, *a9a(path)
     X, y = spambase(folder)
     return name, standardised(X), y
 

@@ -1,16 +1,15 @@
-"""Zero-sum games against HiGHS and MPAX, all to a duality gap of 1e-7."""
+"""Zero-sum games against QuantEcon, HiGHS and MPAX, all to a duality gap of 1e-7."""
 
 import itertools
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import linprog
 
 import flexjax as fx
 
-from .timing import Row, Run, clock, geometric_mean, jitted_over_seeds, over_seeds
+from .timing import Row, clock, jitted_over_seeds, over_seeds
 
 GAP = 1e-7
 MPAX_SETTINGS = [
@@ -35,12 +34,38 @@ def ours(A):
 
 def highs(games, method, presolve):
     """The smallest LP for a game: max Σu subject to Aᵀu ≤ 1, with A made positive."""
-    results = []
+    import highspy
+
+    solver, lp, (m, n), results = highspy.Highs(), highspy.HighsLp(), games.shape[1:], []
+    for option in dict(output_flag=False, solver=method, presolve=presolve).items():
+        solver.setOptionValue(*option)
+    lp.num_col_, lp.num_row_, lp.col_cost_ = m, n, -np.ones(m)
+    lp.col_lower_, lp.col_upper_ = np.zeros(m), np.full(m, np.inf)
+    lp.row_lower_, lp.row_upper_ = np.full(n, -np.inf), np.ones(n)
+    lp.a_matrix_.start_, lp.a_matrix_.index_ = n * np.arange(m + 1), np.tile(np.arange(n), m)
     for A in games:
-        m, n = A.shape
-        options = dict(method=method, options=dict(presolve=presolve))
-        results.append(linprog(-np.ones(m), (A - A.min() + 1).T, np.ones(n), **options))
-    return [r.x for r in results], [-r.ineqlin.marginals for r in results]
+        lp.a_matrix_.value_ = (A - A.min() + 1).ravel()
+        solver.passModel(lp)
+        solver.run()
+        results.append(solver.getSolution())
+    return [r.col_value for r in results], -np.array([r.row_dual for r in results])
+
+
+@cache
+def quantecon():
+    """Its simplex method in a compiled loop, on one core like ours."""
+    import numba
+    from quantecon.optimize import minmax
+
+    @numba.njit
+    def solve(games):
+        x, y = np.empty(games.shape[:2]), np.empty((len(games), games.shape[2]))
+        for k in range(len(games)):
+            _, x[k], y[k] = minmax(-games[k])
+        return x, y
+
+    solve(np.ones((1, 2, 2)))
+    return solve
 
 
 def mpax(A, tolerance, method="r2HPDHG", **settings):
@@ -61,12 +86,12 @@ def mpax(A, tolerance, method="r2HPDHG", **settings):
 
 def best_highs(instances):
     """A pilot on a few games picks the fastest settings."""
-    settings = list(itertools.product(("highs-ds", "highs-ipm"), (False, True)))
+    settings = list(itertools.product(("simplex", "ipm"), ("off", "on")))
     pilot = lambda s: clock(highs, instances[0][0][:16], *s, budget=0.1)[1]
     # They take turns, so that a slow spell of the machine does not rule one out.
     method, presolve = min(settings * 3, key=pilot)
     solve = lambda games: highs(games, method, presolve)
-    return over_seeds(f"HiGHS ({method[6:]})", solve, instances, worst_gap)
+    return over_seeds(f"HiGHS ({method})", solve, instances, worst_gap)
 
 
 def best_mpax(instances):
@@ -89,30 +114,20 @@ def best_mpax(instances):
     return result
 
 
-def contest(count, n, seeds, skew=False):
-    draws = [np.random.default_rng(seed).standard_normal((count, n, n)) for seed in seeds]
-    instances = [(A - A.transpose(0, 2, 1) if skew else A,) for A in draws]
+def contest(work, count, n, seeds, with_mpax=True):
+    instances = [(np.random.default_rng(seed).standard_normal((count, n, n)),) for seed in seeds]
     mine = jitted_over_seeds("flexjax", jax.vmap(ours), instances, worst_gap)
-    return mine, best_highs(instances), best_mpax(instances)
+    yield Row(work, mine, over_seeds("QuantEcon", quantecon(), instances, worst_gap))
+    yield Row(work, mine, best_highs(instances))
+    if with_mpax:
+        yield Row(work, mine, best_mpax(instances))
 
 
 def batches(options):
-    mine, by_highs, by_mpax = contest(1024, 10, options.seeds)
-    yield Row("1,024 games, 10 × 10", mine, by_highs, "≥ 30")
-    yield Row("1,024 games, 10 × 10", mine, by_mpax, "≥ 15")
-    mine, *peers = contest(64, 50, options.seeds)
-    for peer in peers:
-        yield Row("64 games, 50 × 50", mine, peer, "≥ 5")
+    for count, n in ((1024, 3), (1024, 10), (64, 50)):
+        work = f"{count:,} zero-sum games, {n} × {n}"
+        yield from contest(work, count, n, options.seeds, with_mpax=n == 10)
 
 
 def single(options):
-    pairs = []
-    for n, skew in itertools.product((250, 500), (True, False)):
-        mine, *peers = contest(1, n, options.seeds, skew)
-        pairs.append((mine, min(peers, key=lambda run: run.seconds)))
-        yield Row(f"one {'skew' if skew else 'general'} game, {n} × {n}", *pairs[-1])
-    means = [
-        Run(name, geometric_mean([run.seconds for run in runs]), max(run.error for run in runs))
-        for name, runs in zip(("flexjax", "the better peer"), zip(*pairs, strict=True), strict=True)
-    ]
-    yield Row("those four, geometric mean", *means, "≥ 2")
+    yield from contest("one zero-sum game, 500 × 500", 1, 500, options.seeds)

@@ -1,6 +1,7 @@
 """Gradients through 1,024 logit games of 10 × 10: their cost, and JAXopt on the same work."""
 
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -49,14 +50,24 @@ def logit(options):
     work = "value and gradient, 1,024 logit games"
     mine = jitted_over_seeds("flexjax", with_gradient(ours), games, error)
     alone = jitted_over_seeds("the solve alone", jax.vmap(ours), games, fixed_point_error)
-    yield Row(work, mine, alone, "≥ 0.5")
+    yield Row(work, mine, alone)
 
     # JAXopt has no solver for games, so it differentiates the answer of ours.
-    for name, solve in [
-        ("default CG", linear_solve.solve_normal_cg),
-        ("LU", linear_solve.solve_lu),
-    ]:
-        wrap = implicit_diff.custom_fixed_point(response, solve=solve)
-        peer = wrap(lambda _, A: ours(A))
-        run = with_gradient(lambda A, peer=peer: peer(jnp.zeros(2 * N), A))
-        yield Row(work, mine, jitted_over_seeds(f"JAXopt ({name})", run, games, error))
+    wrap = implicit_diff.custom_fixed_point(response, solve=linear_solve.solve_lu)
+    run = with_gradient(lambda A: wrap(lambda _, A: ours(A))(jnp.zeros(2 * N), A))
+    yield Row(work, mine, jitted_over_seeds("our solve, JAXopt's gradient", run, games, error))
+
+
+def accelerator(options):
+    """The schedule for GPUs and TPUs, run on this CPU, beside the CPU's own."""
+    games = [(np.random.default_rng(s).standard_normal((1024, N, N)),) for s in options.seeds]
+    exact = lambda A: jnp.concatenate(fx.solve(fx.problems.matrix_game(A)).value)
+    by_default = lambda *args, default=None, **others: (default or others["cpu"])(*args)
+    for name, solve in (("exact", exact), ("logit", ours)):
+        run = lambda name: jitted_over_seeds(name, with_gradient(solve), games, lambda *_: np.nan)  # noqa: B023
+        on_cpu = run("the CPU's schedule")
+        jax.clear_caches()
+        with mock.patch.object(jax.lax, "platform_dependent", by_default):
+            in_lanes = run("flexjax")
+        jax.clear_caches()
+        yield Row(f"the accelerators' schedule, 1,024 {name} games", in_lanes, on_cpu)

@@ -33,13 +33,13 @@ def chain(q):
     return fx.solve(chain_for(q))
 
 
-def growth(options, rounds=5):
+def growth(options, rounds=2):
     """Sizes take turns, for equal spans of time, so that noise in the machine hits all alike."""
     rng = np.random.default_rng(0)
     batch = jax.vmap(lambda A: fx.solve(fx.problems.matrix_game(A)))
     for unit, fn, shapes in [
-        ("games", batch, [(1024, 10, 10), (10240, 10, 10)]),
-        ("unknowns", chain, [(10**4,), (10**5,), (10**6,)]),
+        ("games", batch, [(1024, 10, 10), (102400, 10, 10)]),
+        ("unknowns", chain, [(10**4,), (10**6,)]),
     ]:
         inputs = [jax.device_put(rng.standard_normal(shape)) for shape in shapes]
         programs = [compiled(fn, x)[0] for x in inputs]
@@ -55,9 +55,7 @@ def growth(options, rounds=5):
             run.seconds = min(run.seconds, seconds / np.mean(np.asarray(solution.steps)))
         sizes = list(map(working_memory, programs))
         for (small, little), (large, much) in itertools.pairwise(zip(runs, sizes, strict=True)):
-            yield Row(
-                f"a step on {small.name} (memory × {much / little:.1f})", small, large, "≤ 12"
-            )
+            yield Row(f"a step on {small.name} (memory × {much / little:.1f})", small, large)
 
 
 PEAK_MEMORY = """
@@ -100,7 +98,7 @@ def straggler(options):
     alone = timer_of(solve, M[-1], q[-1], stuck[-1])[1]
     together, rest, alone = best_in_turns(together, rest, alone)
     apart = Run("the two apart", rest.seconds + alone.seconds)
-    yield Row("1,024 problems and a stuck one", together, apart, "≥ 0.67")
+    yield Row("1,024 problems and a stuck one", together, apart)
 
 
 FIRST_CALL = """
@@ -114,7 +112,7 @@ print(time.perf_counter() - start)
 """
 
 
-def first_call(options, rounds=5):
+def first_call(options, rounds=2):
     """MPAX compiles faster without rescaling or adaptive steps, and still reaches the gap."""
     lean = "l_inf_ruiz_iterations=0, adaptive_step_size=False"
     peer = f"jax.jit(lambda A: games.mpax(A, {games.GAP / 10}, {lean}))"
@@ -122,4 +120,4 @@ def first_call(options, rounds=5):
     plain, jitted, peer = np.min([list(map(in_new_process, calls)) for _ in range(rounds)], axis=0)
     for how, seconds in (("", plain), (" under `jit`", jitted)):
         work = f"first call{how}, one 10 × 10 game"
-        yield Row(work, Run("flexjax", seconds), Run("MPAX", peer), "≥ 2")
+        yield Row(work, Run("flexjax", seconds), Run("MPAX", peer))

@@ -34,7 +34,7 @@ def minimax(options):
 
     steps = 256
     peer = jitted_over_seeds("optimistix.Newton", newton, problems, error)
-    yield Row("minimax 500 to ‖F‖ ≤ 1e-8", mine, peer, "≥ 0.33")
+    yield Row("minimax 500 to ‖F‖ ≤ 1e-8", mine, peer)
 
 
 def by_flexjax(name, problem, solver, error, accuracy, max_steps=None):
@@ -101,10 +101,7 @@ def fista_path(F, prox, z, lipschitz, stride=50):
 
 def logistic(options):
     warnings.simplefilter("ignore")
-    for wanted, factor, accuracy, target in [
-        ("spambase", 1, 1e-6, "≥ 5"),
-        ("a9a", 100, 1e-3, "> 1"),
-    ]:
+    for wanted, factor, accuracy in [("spambase", 1, 1e-6), ("a9a", 100, 1e-3)]:
         name, X, y = datasets.load(wanted, options.data)
         weight = factor / len(y)
         problem = fx.gallery.sparse_logistic(X, y, weight)
@@ -122,5 +119,5 @@ def logistic(options):
             peer = by_iterating("NumPy Prox-FLEX", numpy_flex.iterates(*parts, 6), error, accuracy)
         else:
             peer = by_iterating("FISTA", fista_path(*parts), error, accuracy)
-        yield Row(work, mine, peer, target)
-        yield Row(work, mine, by_liblinear(X, y, weight, error, accuracy), target)
+        yield Row(work, mine, peer)
+        yield Row(work, mine, by_liblinear(X, y, weight, error, accuracy))

@@ -1,4 +1,4 @@
-"""Time flexjax against its peers, in float64. Prints a table, and writes it with a chart."""
+"""Time flexjax against its peers. Prints a table, and writes it with a chart."""
 
 import argparse
 import math
@@ -9,19 +9,20 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 
-from . import games, gradients, large, scaling, smooth, steps
+from . import games, general_sum, gradients, large, layers, scaling, smooth, steps
 
 SUITES = {
     suite.__name__: suite
     for suite in (
-        games.batches, games.single, smooth.minimax, smooth.logistic, gradients.logit,
-        large.matrix_free, steps.per_step, scaling.straggler, scaling.growth, scaling.first_call,
-        scaling.memory,
+        games.batches, games.single, general_sum.general_sum, layers.equilibrium, layers.programs,
+        gradients.logit, gradients.accelerator, smooth.minimax, smooth.logistic, large.matrix_free,
+        steps.per_step, scaling.straggler, scaling.growth, scaling.first_call, scaling.memory,
     )
 }  # fmt: skip
+CHARTED = "batches", "single", "general_sum", "equilibrium", "programs"
 HEADER = (
-    "| work | flexjax | compile | error | peer | time | compile | error | ratio | aim |\n"
-    + "|---" * 10
+    "| work | flexjax | compile | error | peer | time | compile | error | ratio |\n"
+    + "|---" * 9
     + "|"
 )
 
@@ -38,25 +39,26 @@ def line(row):
         error = "" if math.isnan(run.error) else f"{run.error:.0e}"
         return duration(run.seconds), duration(run.compile_seconds), error
 
-    parts = (
-        row.work,
-        *cells(row.ours),
-        row.peer.name,
-        *cells(row.peer),
-        f"{row.ratio:.3g}",
-        row.target,
-    )
+    parts = (row.work, *cells(row.ours), row.peer.name, *cells(row.peer), f"{row.ratio:.3g}")
     return "| " + " | ".join(parts) + " |"
 
 
 def chart(rows, path):
-    _, ax = plt.subplots(figsize=(8, 0.38 * len(rows) + 1), layout="constrained")
-    ratios = [row.ratio for row in rows]
-    bars = ax.barh([f"{row.work}: {row.peer.name}" for row in rows], ratios, color="#2a7fb8")
-    ax.bar_label(bars, [f"{ratio:.1f}×" for ratio in ratios], padding=3)
+    """Each job beside its fastest peer."""
+    jobs = {
+        row.work: min((r for r in rows if r.work == row.work), key=lambda r: r.ratio)
+        for row in rows
+    }
+    _, ax = plt.subplots(figsize=(9, 0.34 * len(jobs) + 1), layout="constrained")
+    for place, row in enumerate(jobs.values()):
+        colour = "#2a7fb8" if row.ratio >= 1 else "#c8553d"
+        ax.barh(place, row.ratio - 1, left=1, color=colour)
+        ax.annotate(f" {row.ratio:.2g} × {row.peer.name}", (max(row.ratio, 1), place), va="center")
+    ratios = [row.ratio for row in jobs.values()]
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set(xscale="log", xlim=(0.8, 3 * max(ratios)), xlabel="times faster than the peer")
-    ax.set_title("Zero-sum games, duality gap ≤ 1e-7")
+    ax.set_yticks(range(len(jobs)), list(jobs))
+    ax.set(xscale="log", xlim=(min(*ratios, 1) / 1.5, 12 * max(*ratios, 1)))
+    ax.set_xlabel("our speed over the fastest peer's")
     ax.invert_yaxis()
     plt.savefig(path, dpi=110)
 
@@ -77,7 +79,7 @@ def main():
         for row in SUITES[name](options):
             lines.append(line(row))
             print(lines[-1], flush=True)
-            if name in ("batches", "single") and "mean" not in row.work:
+            if name in CHARTED:
                 charted.append(row)
     (options.out / "speed.md").write_text("\n".join(lines) + "\n")
     if charted:

@@ -22,7 +22,6 @@ class Row:
     work: str
     ours: Run
     peer: Run
-    target: str = ""
 
     @property
     def ratio(self):

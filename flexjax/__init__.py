@@ -1,6 +1,6 @@
 """Solvers for games, saddle points and monotone inclusions 0 ∈ F(z) + ∂g(z) in JAX."""
 
-from . import gallery, measures, optim, plot, problems, prox
+from . import gallery, interop, measures, optim, plot, problems, prox
 from ._adjoint import Implicit, Unrolled
 from ._check import Diagnosis, check
 from ._directions.anderson import Anderson
@@ -58,6 +58,7 @@ __all__ = [
     "Unrolled",
     "check",
     "gallery",
+    "interop",
     "measures",
     "optim",
     "plot",

@@ -1,5 +1,6 @@
 """A sampled test of what the solvers assume."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,9 @@ from jaxtyping import Array, Float, PyTree
 from ._flat.flatten import flatten
 from ._flat.probing import slope_along
 from ._flat.problem import FlatProblem
+from ._operators.players import AbstractPlayers
 from ._problem import Problem
+from ._saddles import players_at_saddles
 from ._schedule.platform import full_precision
 from ._util.arrays import Scalar, eps
 from ._util.inputs import is_concrete, require_count
@@ -56,7 +59,8 @@ class Diagnosis:
 def check(problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int = 0) -> Diagnosis:
     """Look near `z0` for evidence against monotonicity, `lipschitz` and the prox.
 
-    It needs no derivative. Call it outside `jit`.
+    Given a solution of `nash` or `minimax` as `z0`, it also says whether a player sits at a saddle
+    or a maximum of their own loss. It needs no derivative. Call it outside `jit`.
 
     Args:
         problem: What to check.
@@ -69,7 +73,24 @@ def check(problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int =
         flat, z0 = flatten(problem, z0)
         if not all(map(is_concrete, jax.tree.leaves((flat, z0)))):
             raise TypeError("`check` reads the numbers: call it outside `jit`, `vmap` and `grad`.")
-        return _diagnose(flat, np.asarray(flat.layout.flatten(z0)), samples, seed)
+        z = np.asarray(flat.layout.flatten(z0))
+        found = _diagnose(flat, z, samples, seed)
+        if flat.operator.is_normal_form:  # It is solved without monotonicity.
+            kept = tuple(x for x in found.findings if not x.startswith("F is not monotone"))
+            return dataclasses.replace(found, findings=kept)
+        if not isinstance(problem.F, AbstractPlayers):
+            return found
+        owners = problem.F.owners(flat.layout.unflatten(z))
+        players = players_at_saddles(flat, z, owners, found.lipschitz, seed)
+        return dataclasses.replace(found, findings=(*map(_at_saddle, players[:5]), *found.findings))
+
+
+def _at_saddle(player: int) -> str:
+    return (
+        f"Player {player} sits at a saddle or a maximum of their own loss, and would gain by "
+        "moving: this is no Nash equilibrium. That loss is not convex in the player's own "
+        "strategy. `measures.regret` from a nearby point shows how much."
+    )
 
 
 @eqx.filter_jit

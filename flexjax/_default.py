@@ -14,7 +14,7 @@ from ._directions.halpern import Halpern
 from ._directions.handover import Handover
 from ._directions.newton import Newton
 from ._directions.pivoting import Pivoting
-from ._flat.game import as_game
+from ._flat.game import as_game, is_finite_game
 from ._flat.jacobians import has_forward_derivative
 from ._flat.problem import FlatProblem
 from ._flat.sparsity import with_sparsity
@@ -27,6 +27,7 @@ from ._specialists.interior import Interior
 from ._specialists.logit import LogitNewton
 from ._specialists.simplex import SimplexMethod
 from ._specialists.splitting import can_split
+from ._specialists.tracing import LogitPath
 from ._util.arrays import Scalar
 
 _SMALL = 256  # unknowns up to which a factorisation costs only a few cheap steps
@@ -65,6 +66,11 @@ class _RoundingAwareFLEX(ProxFLEX):
 
 def default_plan(problem: FlatProblem, is_watched: bool = True) -> Plan:
     """A solve that `is_watched` by `history` or `progress` takes all its steps in the loop."""
+    if problem.operator.is_normal_form and (is_watched or problem.is_unrolled):
+        raise ValueError(
+            "The default solver follows a `normal_form` game's logit path outside the loop, so it "
+            "takes no `history`, `progress`, `max_steps=0` or `Unrolled`. Leave that out."
+        )
     specialist = None if is_watched else default_specialist(problem)
     direction, backtracks = _default_direction(problem, specialist)
     options: dict[str, Any] = dict(backtracks=backtracks, step_size=_step_size(problem))
@@ -111,11 +117,13 @@ def prepared(problem: FlatProblem, solver: AbstractSolver | None) -> FlatProblem
 
 def is_scaled(problem: FlatProblem) -> bool:
     """Whether the default chooses units. A game's probabilities have theirs by nature."""
-    return as_game(problem) is None
+    return not is_finite_game(problem)
 
 
 def default_specialist(problem: FlatProblem) -> AbstractSpecialist | None:
     """What to try before the loop. Reverse mode cannot run through a specialist."""
+    if problem.operator.is_normal_form:
+        return LogitPath()
     game = as_game(problem)
     if game is None:
         return Interior() if _suits_interior(problem) else None
@@ -132,10 +140,10 @@ def _suits_interior(problem: FlatProblem) -> bool:
         return False
     if problem.sparsity is not None:
         return True
-    if problem.operator.is_program:
-        return problem.layout.size <= _LARGEST_TABLEAU
-    has_many = problem.layout.size > _FEW_BOUNDS and any(p.is_dual for p in problem.proxes)
-    return has_many and fits_dense(problem) and has_forward_derivative(problem)
+    size = problem.layout.size
+    has_many = size > _FEW_BOUNDS and any(prox.is_dual for prox in problem.proxes)
+    fits = size <= (_LARGEST_TABLEAU if problem.operator.is_stated else _MEDIUM)
+    return (has_many or problem.operator.is_program) and fits and has_forward_derivative(problem)
 
 
 def _step_size(problem: FlatProblem) -> Scalar | None:

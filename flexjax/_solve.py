@@ -1,5 +1,6 @@
 """`solve`: check the input, choose the default, call the adjoint, report a failure."""
 
+import dataclasses
 import math
 import warnings
 
@@ -18,7 +19,8 @@ from ._flat.problem import FlatProblem
 from ._loop.accuracy import Tolerance, default_rtol
 from ._loop.attempt import attempt
 from ._loop.driver import Options, Settings
-from ._loop.stopping import Rule
+from ._loop.stopping import RUNNING, Rule
+from ._operators.base import AbstractOperator
 from ._problem import Problem
 from ._schedule.platform import QUICK_COMPILE, full_precision
 from ._solution import ConvergenceWarning, History, Solution, Status, explain
@@ -76,6 +78,12 @@ def solve(
         max_steps = 1_000 if isinstance(adjoint, Unrolled) else max_steps
     require_count(max_steps, "max_steps", 0)
 
+    is_stated = isinstance(problem, Problem) and isinstance(problem.F, AbstractOperator)
+    start = problem.start if is_stated and z0 is None else z0
+    larger = problem.F.with_multipliers(start) if is_stated else None  # pyright: ignore
+    if larger is not None:
+        problem, z0 = Problem(*larger[:2]), larger[2]
+
     with full_precision():
         flat, z0 = flatten(problem, z0)
         flat = prepared(adjoint.prepare(flat), solver)
@@ -87,11 +95,14 @@ def solve(
         padding = math.inf if jax.debug_nans.value else None
         options = Options(int(max_steps), bool(history), bool(progress), bool(throw), padding)
         inputs = (flat, z0, solver, tolerance, adjoint, options)
+        solution = None
         if _may_try_first(*inputs):
-            solution = _solve_quickly(*inputs, only_attempt=True)
-            if int(solution.status) == Status.SUCCESS:
-                return solution
-        solution = _solve_fully(*inputs, only_attempt=False)
+            is_tiny = as_game(flat) is not None and flat.layout.size <= SMALL_GAME
+            solution = (_solve_quickly if is_tiny else _solve_fully)(*inputs, only_attempt=True)
+        if solution is None or int(solution.status) == RUNNING:
+            solution = _solve_fully(*inputs, only_attempt=False)
+    if larger is not None:
+        solution = dataclasses.replace(solution, value=solution.value[: len(start)])
     return _report(solution, throw, _has_fixed_step(flat, solver))
 
 
@@ -107,12 +118,11 @@ def _may_try_first(
     adjoint: AbstractAdjoint,
     options: Options,
 ) -> bool:
-    """Whether to compile a small game's specialist alone, which nearly always ends the solve.
+    """Whether to compile the specialist alone, which nearly always ends the solve.
 
     A call that is not traced can see whether it did, and so compile the loop only if it must.
     """
-    is_plain = solver is None and not _is_watched(options) and problem.layout.size <= SMALL_GAME
-    if not is_plain or as_game(problem) is None or default_specialist(problem) is None:
+    if solver is not None or _is_watched(options) or default_specialist(problem) is None:
         return False
     # Under `jit` the inputs may all be constants, but a new array is traced.
     return all(map(is_concrete, jax.tree.leaves((problem, z0, tolerance, jax.device_put(0)))))

@@ -25,7 +25,7 @@ LAYERS = [
     "_adjoint",
     "_solve",
     "problems",
-    "gallery optim plot _check",
+    "gallery optim plot interop _check _saddles",
     "__init__",
 ]
 

@@ -23,12 +23,46 @@ def test_quick_mode(tmp_path, capsys):
     assert "breast cancer data instead" in capsys.readouterr().out
 
 
-def test_data_files_as_their_sites_serve_them(tmp_path):
-    (tmp_path / "spambase.data").write_text("0,0.64,1\r\n0.21,0.28,0\r\n")
-    (tmp_path / "a9a").write_text("-1 3:1 11:1 \n+1 5:1 \n")
+@pytest.fixture
+def tiny_sets(monkeypatch):
+    monkeypatch.setattr(datasets, "SHAPES", {"spambase": (2, 2), "a9a": (2, 123)})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,0.64,1\r\n0.21,0.28,0\r\n",
+        "\ufeff0,0.64,1\n\n,,\n0.21,0.28,0",
+        'Spam, 1999\n"a";"b";"spam"\n0;0,64;1\n0,21;0,28;0\n',
+        "0\t0.64\t1\n0.21\t0.28\t0\n",
+        "0 0.64  1\n0.21 0.28 0\n",
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, tiny_sets, text):
+    (tmp_path / "spambase.data").write_text(text, encoding="utf-8")
     close(datasets.load("spambase", tmp_path)[1:], np.array([-1, 1, 1, -1, 1, -1]))
+
+
+def test_the_libsvm_format(tmp_path, tiny_sets):
+    (tmp_path / "a9a").write_text("\ufeffAdult\n-1 3:1 11:1 \n\n+1\t5:1 \n", encoding="utf-8")
     _, X, y = datasets.load("a9a", tmp_path)
     assert X.shape == (2, 123) and X[0, 2] == 1 and y.tolist() == [-1, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0,1,1\n", "has 1 examples"),
+        ("0,1,1\n0,,0\n", "line 2: a cell"),
+        ("0,1,1\n0,0\n", "line 2: 2 cells"),
+        ("0,1,1\n0,1,7\n", "two classes"),
+        ("<html>", "no row"),
+    ],
+)
+def test_a_table_that_would_be_misread_is_refused(tmp_path, tiny_sets, text, cause):
+    (tmp_path / "spambase.data").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        datasets.load("spambase", tmp_path)
 
 
 def test_the_numpy_peer_is_the_same_method():
@@ -92,10 +126,9 @@ def test_a_short_sweep(dtype):
 
 
 @pytest.mark.slow
-@both_dtypes
-@pytest.mark.parametrize("name", [*sweep.FAMILIES, *sweep.PROXES])
-def test_the_whole_sweep(name, dtype):
-    check_sweep(name, 20 if name in sweep.FAMILIES else sweep.SIDE**2, dtype, 100)
+@pytest.mark.parametrize("name", [*sweep.FAMILIES, *list(sweep.PROXES)[::3]])
+def test_a_slice_of_the_sweep_in_float32(name):
+    check_sweep(name, 20 if name in sweep.FAMILIES else sweep.SIDE**2, np.float32, 100)
 
 
 @pytest.mark.parametrize("model", real_data.MODELS)

@@ -17,7 +17,7 @@ from .problem import FlatProblem
 Actions = Bool[Array, " actions"]
 
 # An action that loses this many temperatures has a probability that underflows even in float64.
-_UNDERFLOW = 1000
+UNDERFLOW = 1000
 
 
 class Game(NamedTuple):
@@ -55,6 +55,10 @@ def as_game(problem: FlatProblem) -> Game | None:
     on_simplices = all(prox.is_simplex and prox.slice_axis is None for prox in problem.proxes)
     is_game = problem.operator.is_bilinear and len(parts) == 3 and on_simplices
     return Game(*parts) if is_game else None
+
+
+def is_finite_game(problem: FlatProblem) -> bool:
+    return problem.operator.is_normal_form or as_game(problem) is not None
 
 
 def value_bounds(costs: Matrix) -> tuple[Scalar, Scalar]:
@@ -97,7 +101,7 @@ def restate_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:
 
 def _margin(own: Simplex | EntropicSimplex, other: Simplex | EntropicSimplex) -> Scalar:
     """By how much an action must be worse than another, never to be played."""
-    return jnp.asarray(_UNDERFLOW * own.temperature / other.total)
+    return jnp.asarray(UNDERFLOW * own.temperature / other.total)
 
 
 def _undominated(costs: Matrix, columns: Actions, margin: Scalar) -> Actions:

@@ -1,10 +1,12 @@
 """Derivatives of the residual r(z) = z − prox(z − γF(z)), for Newton and the adjoint."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
 from .._linalg.base import AbstractInverse, Linear
@@ -13,6 +15,8 @@ from .._linalg.sparse import Sparse, shifted_inverse
 from .._schedule.one_kernel import inlined
 from .._util.arrays import Matrix, Scalar, Vector
 from .problem import FlatProblem
+
+_MOST_ENTRIES = 2**26  # of an array inside F, times the columns that are found at once
 
 
 def has_forward_derivative(problem: FlatProblem) -> bool:
@@ -57,7 +61,17 @@ def value_and_jacobian(
     # Together, the columns make products of two matrices, which call a library.
     in_turn, together = lambda identity: lax.map(dF, identity).T, partial(_by_column, dF)
     identity = jnp.eye(z.size, dtype=z.dtype)
+    at_once = max(_MOST_ENTRIES // _largest_array(problem.user_programs), 1)
+    if at_once < z.size:
+        return F, lax.map(dF, identity, batch_size=at_once).T
     return F, inlined(problem.is_inline, z.size, identity, loops=in_turn, library=together)
+
+
+def _largest_array(jaxprs: list[Any]) -> int:
+    equations = [eqn for jaxpr in jaxprs for eqn in jaxpr.eqns]
+    sizes = [getattr(x.aval, "size", 1) for eqn in equations for x in eqn.outvars]
+    inner = [x for eqn in equations for x in jaxprs_in_params(eqn.params)]
+    return max(1, *sizes, _largest_array(inner) if inner else 1)
 
 
 def value_and_matrix(problem: FlatProblem, z: Vector) -> tuple[Vector, Matrix | Sparse]:

@@ -44,6 +44,14 @@ class LU(AbstractInverse):
         found = inlined(inline, len(matrix), matrix, loops=_by_crout, library=library)
         (self.factors, self.order), self.inline = found, inline
 
+    @property
+    def sign(self) -> Array:
+        """Of the determinant."""
+        places = np.arange(len(self.order))
+        swaps = jnp.sum((places[:, None] < places[None]) & (self.order[:, None] > self.order[None]))
+        sign = jnp.prod(jnp.sign(jnp.diagonal(self.factors)))
+        return jnp.where(swaps % 2 == 0, sign, -sign)
+
     def solve(self, b: Array, transposed: bool = False) -> Array:
         """Without `transposed`, b may also be a matrix with a right-hand side in each row."""
         if transposed:

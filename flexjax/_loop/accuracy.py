@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._flat.game import as_game
+from .._flat.game import is_finite_game
 from .._flat.point import Candidate, Evals, evals, residual_norm
 from .._flat.probing import Terms, terms_at
 from .._flat.problem import FlatProblem
@@ -101,7 +101,7 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     entries_pass = (excess <= 1) | (is_lenient & is_excused)
 
     # A game is judged by what its players could gain, which the entries' errors bound.
-    if as_game(problem) is not None:
+    if is_finite_game(problem):
         return Verdict(entries_pass, excess, jnp.array(False), cost)
 
     def judge_distance() -> Verdict:

@@ -18,7 +18,8 @@ from .driver import Outcome, Settings, run
 
 def attempt(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
     """The specialist's answer, with the verdict of the stopping rule."""
-    return scheduled(_attempt, problem, z0, settings, is_steady=True)
+    assert settings.specialist is not None
+    return scheduled(_attempt, problem, z0, settings, is_steady=settings.specialist.is_steady)
 
 
 def _attempt(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
@@ -29,7 +30,12 @@ def _attempt(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
     found = settings.specialist.attempt(problem, z0, rtol, settings.options.max_steps)
     problem, now, step = found.problem, found.candidate, found.step_size
     is_right, cost = stopping.accepts(found, tolerance, z0)
-    status = jnp.where(is_right, jnp.int32(Status.SUCCESS.value), stopping.RUNNING)
+    failure = stopping.RUNNING
+    if settings.specialist.is_last_resort:
+        ran_out = found.steps >= settings.options.max_steps
+        failure = jnp.where(ran_out, jnp.int32(Status.MAX_STEPS.value), Status.STALLED.value)
+        failure = jnp.where(jnp.isfinite(now.residual), failure, Status.NONFINITE.value)
+    status = jnp.where(is_right, jnp.int32(Status.SUCCESS.value), failure)
     status = jnp.where(found.proven == UNPROVEN, status, found.proven)
     value, residual = problem.times_units(now.value), stopping.residuals_of(problem, now).reported
     return Outcome(
@@ -53,6 +59,8 @@ def _own_way(problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
     if settings.specialist is None:
         return scheduled(run, problem, z0, settings)
     first = attempt(problem, z0, settings)
+    if settings.specialist.is_last_resort:
+        return first
     is_done = first.status != stopping.RUNNING
     return scheduled_unless(is_done, first, _run_from, first, problem, z0, settings)
 

@@ -16,6 +16,7 @@ class AbstractOperator(eqx.Module):
 
     is_stated: ClassVar[bool] = True  # It is made of arrays alone, and runs none of a user's code.
     is_bilinear: ClassVar[bool] = False
+    is_normal_form: ClassVar[bool] = False
     is_program: ClassVar[bool] = False  # It is the `Program` of a quadratic program.
 
     @property
@@ -40,6 +41,10 @@ class AbstractOperator(eqx.Module):
 
     def spread(self, sizes: Vector) -> Vector | None:
         """√Σⱼ(Jᵢⱼ sizesⱼ)² for each row i of a constant Jacobian J. None if J is not constant."""
+        return None
+
+    def with_multipliers(self, z0: PyTree) -> tuple["AbstractOperator", PyTree, PyTree] | None:
+        """F, the prox and the start of a larger problem, whose z begins with this one's."""
         return None
 
     def pattern(self) -> Pattern | None:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -35,6 +36,13 @@ class Bilinear(AbstractOperator):
     def spread(self, sizes: Vector) -> Vector:
         x, y = jnp.split(sizes, [self.shapes[0]])
         return jnp.sqrt(jnp.concatenate([row_squares(self.A, y), row_squares(self.A, x, 0)]))
+
+
+class MatrixGame(Bilinear):
+    """It remembers what the measures need of the user's game. The offsets bar illegal actions."""
+
+    legal: tuple[Any, Any] | None = None
+    sign: int = eqx.field(static=True, default=1)  # that turns A back into the user's matrix
 
 
 class QuadraticSaddle(AbstractOperator):

@@ -2,12 +2,16 @@
 
 import abc
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
+
+_MOST_ENTRIES = 2**22  # of the gradients that are formed at once
 
 
 def gradient(loss: Callable[[PyTree], Array], z: PyTree, name: str) -> PyTree:
@@ -23,19 +27,61 @@ def gradient(loss: Callable[[PyTree], Array], z: PyTree, name: str) -> PyTree:
             raise ValueError(f"`{name}` must return a scalar, not {found}. Sum its terms.")
         return jnp.asarray(value) * 1.0
 
-    value, slopes = eqx.filter_value_and_grad(scalar)(z)
-    # An infinite cost times an amount of zero is NaN as well, but that point is a fair one.
-    infinite = jnp.array([jnp.any(jnp.isinf(x)) for x in jax.tree.leaves(slopes)], bool)
-    outside = jnp.isnan(value) & ~jnp.any(infinite)
-    return jax.tree.map(lambda x: jnp.where(outside, jnp.nan, x), slopes)
+    return _inside_domain(*eqx.filter_value_and_grad(scalar)(z))
 
 
 class AbstractPlayers(eqx.Module):
     """An F whose players have losses."""
 
     @abc.abstractmethod
-    def loss(self, player: int, strategy: PyTree, z: PyTree, args: tuple) -> Array:
-        """A player's loss if they alone switch to `strategy`."""
+    def loss(self, player: int, z: PyTree, args: tuple) -> Array: ...
+
+    def owners(self, z: PyTree) -> np.ndarray:
+        """The player of each entry of the flat z."""
+        sizes = [sum(x.size for x in _arrays(strategy)) for strategy in z]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def _arrays(tree: PyTree) -> list[Array]:
+    return jax.tree.leaves(eqx.filter(tree, eqx.is_array))
+
+
+def _inside_domain(value: Array, slopes: PyTree) -> PyTree:
+    # An infinite cost times an amount of zero is NaN as well, but that point is a fair one.
+    infinite = jnp.array([jnp.any(jnp.isinf(x)) for x in jax.tree.leaves(slopes)], bool)
+    outside = jnp.any(jnp.isnan(value)) & ~jnp.any(infinite)
+    return jax.tree.map(lambda x: jnp.where(outside, jnp.nan, x), slopes)
+
+
+class StackedGradients(AbstractPlayers):
+    """F for one function that returns all the losses. The players are z's first axis."""
+
+    losses: Callable[..., Array]
+
+    def __call__(self, z: PyTree, *args: Any) -> PyTree:
+        values, pull = eqx.filter_vjp(lambda z: jnp.asarray(self.losses(z, *args)) * 1.0, z)
+        if values.ndim != 1 or any(x.shape[:1] != values.shape for x in _arrays(z)):
+            raise ValueError(
+                "`losses` must return one number for each player, and each array of `z0` must "
+                f"have the players along its first axis, but the shapes are {values.shape} and "
+                f"{[x.shape for x in _arrays(z)]}."
+            )
+        count = len(values)
+
+        def own(player: Array) -> PyTree:
+            (slopes,) = pull(jax.nn.one_hot(player, count, dtype=values.dtype))
+            return jax.tree.map(lambda x: x[player], slopes)
+
+        players = jnp.arange(count, dtype=jnp.int32)
+        at_once = max(_MOST_ENTRIES // sum(x.size for x in _arrays(z)), 1)
+        each = jax.vmap(own) if count <= at_once else partial(jax.lax.map, own, batch_size=at_once)
+        return _inside_domain(values, each(players))
+
+    def loss(self, player: int, z: PyTree, args: tuple) -> Array:
+        return jnp.asarray(self.losses(z, *args))[player]
+
+    def owners(self, z: PyTree) -> np.ndarray:
+        return np.concatenate([np.repeat(np.arange(len(x)), x.size // len(x)) for x in _arrays(z)])
 
 
 class PlayerGradients(AbstractPlayers):
@@ -50,15 +96,16 @@ class PlayerGradients(AbstractPlayers):
         if not (is_array or isinstance(z, tuple | list)) or len(z) != count:
             raise ValueError(f"`z0` must be a tuple of {count} strategies, one for each loss.")
         profile = tuple(z) if is_array else z
-        own = [
-            gradient(lambda x, i=i: self.loss(i, x, profile, args), profile[i], f"losses[{i}]")
-            for i in range(count)
-        ]
+
+        def deviating(player: int, strategy: PyTree) -> Array:
+            changed = [strategy if i == player else other for i, other in enumerate(profile)]
+            return self.loss(player, _like(profile, changed), args)
+
+        own = [gradient(partial(deviating, i), profile[i], f"losses[{i}]") for i in range(count)]
         return jnp.stack(own) if is_array else _like(z, own)
 
-    def loss(self, player: int, strategy: PyTree, z: PyTree, args: tuple) -> Array:
-        profile = [strategy if i == player else other for i, other in enumerate(z)]
-        return self.losses[player](_like(z, profile), *args)
+    def loss(self, player: int, z: PyTree, args: tuple) -> Array:
+        return self.losses[player](tuple(z) if eqx.is_array(z) else z, *args)
 
 
 class SaddleField(AbstractPlayers):
@@ -72,8 +119,8 @@ class SaddleField(AbstractPlayers):
         dx, dy = gradient(lambda z: self.f(*z, *args), tuple(z), "f")
         return _like(z, [dx, jax.tree.map(jnp.negative, dy)])
 
-    def loss(self, player: int, strategy: PyTree, z: PyTree, args: tuple) -> Array:
-        return -self.f(z[0], strategy, *args) if player else self.f(strategy, z[1], *args)
+    def loss(self, player: int, z: PyTree, args: tuple) -> Array:
+        return -self.f(*z, *args) if player else self.f(*z, *args)
 
 
 def _like(z: Any, items: list[Any]) -> Any:

@@ -30,6 +30,8 @@ _ALONG_AXES = frozenset(
     split squeeze
     """.split()  # noqa: SIM905
 )
+# `vmap` takes these as they lie. Some others, such as sparse products, need the members first.
+_ANY_AXIS = frozenset({"dot_general", "dynamic_slice", "gather", "pad", "slice", "transpose"})
 _LARGEST_PRODUCT = 256  # multiplications of two matrices, above which a library is faster
 
 
@@ -73,7 +75,10 @@ def equation_in_lanes(
     if name == "dot_general" and all(varies) and (product := _product(eqn, *values)) is not None:
         return [product]
     one = partial(evaluate_equation, jaxpr, eqn)
-    return jax.vmap(one, [-1 if v else None for v in varies], -1)(*values)
+    if name in _ANY_AXIS:
+        return jax.vmap(one, [-1 if v else None for v in varies], -1)(*values)
+    values = [jnp.moveaxis(x, -1, 0) if v else x for x, v in zip(values, varies, strict=True)]
+    return jax.vmap(one, [0 if v else None for v in varies], -1)(*values)
 
 
 def _product(eqn: Any, a: Array, b: Array) -> Array | None:

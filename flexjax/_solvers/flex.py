@@ -22,15 +22,15 @@ class AbstractFLEX(AbstractPointMethod):
 
     direction: AbstractDirection
 
+    @property
+    def is_factorising(self) -> bool:
+        return self.direction.is_factorising
+
     @abc.abstractmethod
     def _acceptance(self) -> Acceptance: ...
 
     def _check_parameters(self) -> Any:
         require_direction(self.direction, "direction")
-
-    @property
-    def is_factorising(self) -> bool:
-        return self.direction.is_factorising
         rule, valid = self._acceptance(), super()._check_parameters()
         require_count(rule.backtracks, "backtracks", 0)
         for name in ("rho", "sigma", "beta"):

@@ -1,7 +1,7 @@
 """What the loop asks of a specialist."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Int
@@ -27,7 +27,10 @@ class Attempt(NamedTuple):
 
 
 class AbstractSpecialist(eqx.Module):
-    """A fast method with no guarantee. It should do about the same work on every problem."""
+    """A fast method with no guarantee."""
+
+    is_steady: ClassVar[bool] = True  # It does about the same work on every problem.
+    is_last_resort: ClassVar[bool] = False  # The loop has no guarantee on its problems either.
 
     @abc.abstractmethod
     def attempt(self, problem: FlatProblem, z0: Vector, rtol: Scalar, max_steps: int) -> Attempt:

@@ -14,7 +14,7 @@ from .._interior.certificates import DESCENT, NEAREST, ORIGINAL
 from .._interior.model import model_of
 from .._interior.units import in_even_units
 from .._solution import Status
-from .._util.arrays import Flag, Scalar, Vector, all_finite, select
+from .._util.arrays import Flag, Scalar, Vector, all_finite, norm, select
 from .base import UNPROVEN, AbstractSpecialist, Attempt
 
 _MOST_STEPS = 250
@@ -48,6 +48,10 @@ def _solve_or_disprove(
 ) -> tuple[search.Found, Flag, Array, Array]:
     """All three variants run through one loop, so that the method is compiled once."""
 
+    zero, model = jnp.int32(0), model_of(problem)
+    origin = model.feasible(jnp.zeros_like(z0))
+    data_size = norm(model.error(origin, model.F(origin)))
+
     def solve_next(last: _Tries) -> _Tries:
         which, budget = last.which, jnp.minimum(most, max_steps - last.steps)
         start = jnp.where(which == ORIGINAL, z0, 0)
@@ -55,7 +59,9 @@ def _solve_or_disprove(
         z, last = found.candidate.value, last._replace(steps=last.steps + steps)
 
         def original() -> _Tries:
-            is_done = is_settled | ~all_finite(found.candidate.error)
+            # Far out along a ray, any error is small beside the terms, but not beside the data.
+            error = found.candidate.error
+            is_done = (is_settled & (norm(error) <= 1e-3 * data_size)) | ~all_finite(error)
             return _next(last, is_done, UNPROVEN)._replace(found=found, is_settled=is_settled)
 
         def nearest() -> _Tries:
@@ -71,7 +77,6 @@ def _solve_or_disprove(
         by_variant = {ORIGINAL: original, NEAREST: nearest, DESCENT: descent}
         return lax.switch(which, list(by_variant.values()))
 
-    zero, model = jnp.int32(0), model_of(problem)
     blank = jax.tree.map(jnp.zeros_like, search.Found(Candidate(z0, z0, z0), z0[0], z0[0]))
     first = _Tries(zero, blank, jnp.array(False), zero, zero, z0)
     end = lax.while_loop(lambda last: last.which <= DESCENT, solve_next, first)

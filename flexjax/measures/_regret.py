@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._flat.flatten import flatten
-from .._flat.game import as_game
+from .._flat.game import is_finite_game
 from .._flat.problem import FlatProblem
 from .._flat.staging import Staged, stage
 from .._operators.players import AbstractPlayers
@@ -32,25 +33,25 @@ def regret(problem: Problem, z: PyTree) -> Float[Array, " players"]:
     """For each player, how much lower their loss would be after a best response to z.
 
     It compares losses, so it checks an answer without trusting the solver's residual. For a
-    `matrix_game` it is exact. For `nash` and `minimax` each best response comes from up to
-    50,000 accelerated gradient steps, so it can only be too low, and has no derivative.
+    `matrix_game` or `normal_form` it is exact. For `nash` and `minimax` each best response comes
+    from up to 50,000 accelerated gradient steps, so it can only be too low, and has no derivative.
     z must be feasible.
     """
     flat, z, _ = prepare(problem, z)
-    if (game := as_game(flat)) is not None:
-        return jnp.stack(list(map(_matrix_regret, flat.split(z), flat.split(flat.F(z)), game[1:])))
+    if is_finite_game(flat):
+        costs = flat.split(flat.F(z))
+        return jnp.stack(list(map(_matrix_regret, flat.split(z), costs, flat.proxes)))
     if not isinstance(problem.F, AbstractPlayers):
         raise TypeError(
-            "`regret` needs the players' losses: build the problem with `nash`, `minimax` or "
-            "`matrix_game`."
+            "`regret` needs the players' losses: build the problem with `nash`, `minimax`, "
+            "`matrix_game` or `normal_form`."
         )
     F, args = cast_floats((problem.F, as_arrays(problem.args)), z.dtype)
-    gains, start = [], 0
-    for player, strategy in enumerate(_profile(flat.layout, z)):
-        layout = Layout.of(strategy, z.dtype)
-        own, start = (start, start + layout.size), start + layout.size
-        _require_own_prox(flat, slice(*own))
-        loss = stage(partial(_own_loss, player, layout, flat.layout), (F, args, z), layout.vector)
+    owners, gains = F.owners(flat.layout.unflatten(z)), []
+    _require_own_proxes(flat, owners)
+    for player in range(owners.max() + 1):
+        own = np.flatnonzero(owners == player)
+        loss = stage(partial(_loss, player, flat.layout), (F, args), flat.layout.vector)
         gains.append(_searched_regret(loss, flat, z, own))
     return jnp.stack(gains)
 
@@ -66,14 +67,9 @@ def duality_gap(A: Any, x: ArrayLike, y: ArrayLike) -> Scalar:
     return jnp.max(jnp.asarray(x) @ A) - jnp.min(A @ jnp.asarray(y))
 
 
-def _profile(layout: Layout, z: Vector) -> Any:
-    players = layout.unflatten(z)
-    return tuple(players) if eqx.is_array(players) else players
-
-
-def _own_loss(player: int, own: Layout, whole: Layout, parameters: tuple, x: Vector) -> Scalar:
-    F, args, z = parameters
-    return F.loss(player, own.unflatten(x), _profile(whole, z), args)
+def _loss(player: int, layout: Layout, parameters: tuple, z: Vector) -> Scalar:
+    F, args = parameters
+    return F.loss(player, layout.unflatten(z), args)
 
 
 def _matrix_regret(x: Vector, costs: Vector, prox: Any) -> Scalar:
@@ -85,14 +81,13 @@ def _matrix_regret(x: Vector, costs: Vector, prox: Any) -> Scalar:
     return exact + t * (jnp.sum(xlogy(x, x)) + jax.nn.logsumexp(divide(least - costs, t)))
 
 
-def _require_own_prox(flat: FlatProblem, own: slice) -> None:
-    start = 0
-    for block in flat.blocks:
-        stop = start + block.layout.size
-        straddles = start < own.start < stop or start < own.stop < stop
-        if straddles and not block.prox.is_entrywise:
+def _require_own_proxes(flat: FlatProblem, owners: np.ndarray) -> None:
+    stops = np.cumsum([block.layout.size for block in flat.blocks])[:-1]
+    for block, players in zip(flat.blocks, np.split(owners, stops), strict=True):
+        with jax.ensure_compile_time_eval():
+            mixed = np.asarray(block.pooled(jnp.asarray(players, flat.layout.dtype)))
+        if np.abs(mixed - players).max() > 0.01:
             raise ValueError("`regret` needs each player to have their own prox, not a shared one.")
-        start = stop
 
 
 class _Search(NamedTuple):
@@ -103,9 +98,9 @@ class _Search(NamedTuple):
 
 
 @eqx.filter_jit
-def _searched_regret(loss: Staged, flat: FlatProblem, z: Vector, span: tuple[int, int]) -> Scalar:
-    """How far below its present cost FISTA can take the player who owns this span of z."""
-    own, solver = slice(*span), FISTA()
+def _searched_regret(whole: Staged, flat: FlatProblem, z: Vector, own: Array) -> Scalar:
+    """How far below its present cost FISTA can take the player who owns these entries of z."""
+    solver, loss = FISTA(), lambda x: whole(z.at[own].set(x))
     prox = lambda x, step: flat.prox(z.at[own].set(x), step)[own]
     reply, _ = flatten(Problem(jax.grad(lambda x: loss(x)), prox), z[own])
 

@@ -6,7 +6,9 @@ from ._constrained import constrained
 from ._matrix_game import matrix_game
 from ._minimax import minimax
 from ._nash import nash
+from ._normal_form import normal_form
 from ._quadratic_program import quadratic_program
+from ._sequence_form import sequence_form
 
 __all__ = [
     "affine",
@@ -15,5 +17,7 @@ __all__ = [
     "matrix_game",
     "minimax",
     "nash",
+    "normal_form",
     "quadratic_program",
+    "sequence_form",
 ]

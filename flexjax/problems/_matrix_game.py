@@ -2,16 +2,20 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._operators.bilinear import Bilinear
+from .._operators.bilinear import MatrixGame
 from .._problem import Problem
-from .._util.inputs import is_concrete, real_array, require_nonnegative
-from ..prox._simplex import EntropicSimplex, Simplex
+from .._util.inputs import is_sparse, real_array
+from .._util.matrices import from_entries
+from ._legal import legal_actions, penalty, simplex_at, uniform
 
 
-def matrix_game(A: Any, *, temperature: ArrayLike = 0, maximize: bool = False) -> Problem:
+def matrix_game(
+    A: Any, *, temperature: ArrayLike = 0, maximize: bool = False, legal: Any = None
+) -> Problem:
     """The game min over x, max over y, of xᵀAy. The value is the mixed strategies (x, y).
 
     Args:
@@ -20,11 +24,28 @@ def matrix_game(A: Any, *, temperature: ArrayLike = 0, maximize: bool = False) -
             this weight. The result is the logit equilibrium, which is unique and smooth
             in A.
         maximize: Whether the row player maximises xᵀAy instead.
+        legal: A boolean vector for each player. An illegal action gets probability 0, and its
+            payoffs, even NaN, affect nothing. So games of different sizes can share a batch.
     """
-    A = real_array(A, "A", ndim=2)
-    temperature = real_array(temperature, "temperature", ndim=0)
-    require_nonnegative(temperature, "temperature")
-    exact = is_concrete(temperature) and np.asarray(temperature) == 0
-    prox = Simplex() if exact else EntropicSimplex(temperature)
-    start = tuple(np.full(size, 1 / size, A.dtype) for size in A.shape)
-    return Problem(Bilinear(-A if maximize else A), (prox, prox), start=start)
+    A = real_array(A, "A")
+    if A.ndim == 3 and len(A) == 2:
+        raise ValueError(
+            f"`A` must have 2 dimensions, but has shape {A.shape}. If these are the payoffs of "
+            "two players, use `normal_form`. For a batch of games, use `jax.vmap`."
+        )
+    A, prox, sign = real_array(A, "A", ndim=2), simplex_at(temperature), -1 if maximize else 1
+    A = -A if maximize else A
+    if legal is None:
+        start = uniform([np.ones(size) for size in A.shape], A.dtype)
+        return Problem(MatrixGame(A, sign=sign), (prox, prox), start=start)
+
+    (rows, columns), is_playable = legal_actions(legal, A.shape)
+    if is_sparse(A):
+        i, j = A.indices.T
+        payoffs = jnp.where(jnp.asarray(rows)[i] & jnp.asarray(columns)[j], A.data, 0)
+        A = from_entries(payoffs, i, j, A.shape)
+    else:
+        A = payoffs = jnp.where(rows[:, None] & columns[None], A, 0)
+    cost = jnp.where(is_playable, penalty(payoffs, prox), jnp.nan)
+    F = MatrixGame(A, jnp.where(rows, 0, cost), jnp.where(columns, 0, -cost), (rows, columns), sign)
+    return Problem(F, (prox, prox), start=uniform((rows, columns), payoffs.dtype))

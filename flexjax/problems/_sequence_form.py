@@ -1,0 +1,65 @@
+"""Zero-sum game trees."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import PyTree
+
+from .._operators.sequence_form import SequenceForm
+from .._problem import Problem
+from .._util.inputs import (
+    cast_floats,
+    default_dtype,
+    float_dtype,
+    is_concrete,
+    is_sparse,
+    real_array,
+)
+
+_LARGEST_DENSE = 10_000  # entries, above which a known matrix is stored by its nonzeros
+
+
+def sequence_form(A: Any, E: Any, e: Any, F: Any, f: Any, *, maximize: bool = False) -> Problem:
+    """Min over x, max over y, of xᵀAy, with Ex = e, Fy = f and x, y ≥ 0. The value is (x, y).
+
+    This is a two-player zero-sum game tree with perfect recall (Koller, Megiddo and von Stengel
+    1996). An entry of x or y is the probability that its player chooses a whole sequence of
+    actions. `flexjax.interop.from_openspiel` builds one from a game's rules.
+
+    Args:
+        A: What x pays y, for each pair of sequences. Dense or sparse, like `E` and `F`.
+        E: A row for the empty sequence, and one for each of x's information sets.
+        e: One for the first of those rows, and zero for the rest.
+        F: The same for y.
+        f: The same for y.
+        maximize: Whether x maximises xᵀAy instead.
+    """
+    stating = [x.data if is_sparse(x) else x for x in [A] if not isinstance(x, list | tuple)]
+    dtype = float_dtype(stating) or default_dtype()
+    A, E, F = (_matrix(x, name) for x, name in zip((A, E, F), "AEF", strict=True))
+    e, f = real_array(e, "e", ndim=1), real_array(f, "f", ndim=1)
+    for name, matrix, shape in (("E", E, (len(e), A.shape[0])), ("F", F, (len(f), A.shape[1]))):
+        if matrix.shape != shape:
+            raise ValueError(
+                f"`{name}` must have a row for each entry of `{name.lower()}` and a column for "
+                f"each of its player's sequences in `A`, so shape {shape}, but has {matrix.shape}."
+            )
+    operator = SequenceForm(*cast_floats((A, E, e, F, f), dtype), sign=-1 if maximize else 1)
+    return Problem(operator, _no_prox, start=tuple(np.zeros(n, dtype) for n in A.shape))
+
+
+def _matrix(matrix: Any, name: str) -> Any:
+    matrix = real_array(matrix, name, ndim=2)
+    is_known = all(map(is_concrete, jax.tree.leaves(matrix)))
+    if is_known and not is_sparse(matrix) and matrix.size > _LARGEST_DENSE:
+        return real_array(sp.coo_array(np.asarray(matrix)), name)
+    return matrix
+
+
+def _no_prox(v: PyTree, step: Any) -> PyTree:
+    raise TypeError(
+        "A `sequence_form` has no cheap prox, so only `solve` and `measures.game_value` take it. "
+        "If a solve fails, check that Ex = e and Fy = f have solutions with no negative entry."
+    )
