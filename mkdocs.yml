@@ -1,10 +1,14 @@
 site_name: flexjax
 site_description: Fast, differentiable solvers for equilibria in JAX.
 theme:
-  name: material
   font: false
   features: [content.code.copy]
-markdown_extensions: [tables, pymdownx.superfences]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+extra_javascript:
+  - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.min.js
 plugins:
   - search
   - mkdocstrings:
@@ -27,6 +31,10 @@ plugins:
 nav:
   - index.md
   - problems.md
+  - games.md
+  - programs.md
+  - switching.md
+  - method.md
   - solvers.md
   - tolerances.md
   - derivatives.md
@@ -36,3 +44,4 @@ nav:
   - extending.md
   - troubleshooting.md
   - api.md
+  - changelog.md

@@ -80,7 +80,7 @@ def check(problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int =
             return dataclasses.replace(found, findings=kept)
         if not isinstance(problem.F, AbstractPlayers):
             return found
-        owners = problem.F.owners(flat.layout.unflatten(z))
+        owners = problem.F.owners(flat.layout.unflatten(jnp.asarray(z)))
         players = players_at_saddles(flat, z, owners, found.lipschitz, seed)
         return dataclasses.replace(found, findings=(*map(_at_saddle, players[:5]), *found.findings))
 

@@ -28,7 +28,7 @@ def players_at_saddles(
 ) -> list[int]:
     rng, step = np.random.default_rng(seed), jnp.asarray(1 / (lipschitz or 1), z.dtype)
     push = step * problem.F(jnp.asarray(z))
-    v, found = z - push, []
+    v, found = jnp.asarray(z) - push, []
     residual = np.asarray(z - problem.prox(v, step), float)
     for player in range(owners.max() + 1):
         own = owners == player
@@ -44,7 +44,7 @@ def players_at_saddles(
                 vector = vector - (basis @ vector) @ basis
             basis, move = np.vstack([basis, vector / np.linalg.norm(vector)]), np.zeros_like(z)
             move[own] = reach * basis[-1]
-            image = _curvature(problem, v, own.astype(z.dtype), move, step)
+            image = _curvature(problem, v, jnp.asarray(own, z.dtype), jnp.asarray(move), step)
             images.append(vector := np.asarray(image, float)[own] / reach)
         projected = basis @ np.array(images).T
         if np.isfinite(projected).all():

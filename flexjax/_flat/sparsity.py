@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax.core import eval_context
 
 from .._linalg.elimination import Indices, plan_elimination
 from .._util.arrays import Matrix, Vector
@@ -86,7 +87,7 @@ def _probed(problem: FlatProblem) -> Sparsity | None:
     operator = jax.tree.map(lambda x: x if is_concrete(x) else draw(x), problem.operator)
     stand_in, z = FlatProblem(operator, (), None, problem.layout), draw(problem.layout.vector)
     found, count = [], 0
-    with jax.core.eval_context():
+    with eval_context():
         stand_in = jax.device_put(stand_in)
         for first in range(0, size, _COLUMNS_AT_ONCE):
             found.append(first * size + np.flatnonzero(_columns(stand_in, z, np.int32(first))))
@@ -98,7 +99,8 @@ def _probed(problem: FlatProblem) -> Sparsity | None:
     pattern = sp.csr_array((np.ones(count, bool), (rows, columns)), (size, size))
     pattern = pattern + pattern.T + sp.eye_array(size, dtype=bool, format="csr")
     colours = _colours(pattern, _MOST_PRODUCT_ENTRIES // size)
-    return None if colours is None else _planned(*pattern.nonzero(), size, colours)
+    rows, columns = pattern.nonzero()
+    return None if colours is None else _planned(rows, columns, size, colours)
 
 
 def _colours(pattern: sp.csr_array, most: int) -> Indices | None:

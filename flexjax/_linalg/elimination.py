@@ -8,13 +8,12 @@ The factor is one array of slots: the diagonal, then a pair for each edge from a
 unknown, below and above the diagonal, then the dense tail, and last one that padding writes to.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Int
 
-Indices = Int[np.ndarray, "..."]
+Indices = Any  # integers: NumPy's while planning, JAX's in the solve
 
 _LARGEST_TAIL = 3000
 _MOST_UPDATES = 30_000_000
@@ -45,7 +44,7 @@ def plan_elimination(rows: Indices, columns: Indices, size: int) -> Elimination 
         turn[pivots] = k
     place = np.full(size, -1)
     place[tail] = np.arange(len(tail))
-    keys = np.concatenate([[-1], *(_keys(*round, size) for round in rounds)])
+    keys = np.concatenate([[-1], *(_keys(pivots, links, size) for pivots, links in rounds)])
     order = np.argsort(keys)
     ordered, first_dense = keys[order], size + 2 * (len(keys) - 1)
     spare = first_dense + len(tail) ** 2

@@ -28,7 +28,7 @@ _MOST_STEPS = 100
 
 
 class _Search(NamedTuple):
-    logs: tuple[Vector, Vector]
+    logs: tuple[Vector, ...]
     heat: Scalar  # the factor by which the temperatures are still too high
     steps: Int[Array, ""]
     is_done: Flag

@@ -111,11 +111,16 @@ def real_array(x: Any, name: str, ndim: int | None = None, *, empty: bool = Fals
         raise ValueError(f"`{name}` is empty (shape {x.shape}): give it an entry.")
     if jnp.issubdtype(x.dtype, jnp.floating):
         return x
-    if is_sparse(x):
-        return jax.tree.unflatten(
-            jax.tree.structure(x), [x.data.astype(default_dtype()), x.indices]
-        )
-    return x.astype(default_dtype())
+    # The indices of a sparse matrix must stay known under `jit`.
+    with jax.ensure_compile_time_eval():
+        return x.astype(default_dtype())
+
+
+def stated_dtype(*inputs: Any) -> np.dtype:
+    """The precision that a builder's data ask for. Lists and numbers follow the other inputs."""
+    sample = lambda x: np.zeros(0, x.dtype) if is_sparse(x) else as_arrays(x)
+    stating = [sample(x) for x in inputs if not isinstance(x, list | tuple)]
+    return float_dtype(stating) or default_dtype()
 
 
 def is_concrete(x: Any) -> bool:

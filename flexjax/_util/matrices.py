@@ -43,7 +43,8 @@ def as_sparse(matrix: Any) -> sparse.BCOO:
     """Of a dense matrix every entry is kept, since a zero has a derivative too."""
     if isinstance(matrix, sparse.BCOO):
         return matrix
-    return from_entries(matrix.ravel(), *np.indices(matrix.shape).reshape(2, -1), matrix.shape)
+    rows, columns = np.indices(matrix.shape).reshape(2, -1)
+    return from_entries(matrix.ravel(), rows, columns, matrix.shape)
 
 
 def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, ...]) -> sparse.BCOO:

@@ -50,7 +50,7 @@ def regret(problem: Problem, z: PyTree) -> Float[Array, " players"]:
     owners, gains = F.owners(flat.layout.unflatten(z)), []
     _require_own_proxes(flat, owners)
     for player in range(owners.max() + 1):
-        own = np.flatnonzero(owners == player)
+        own = jnp.asarray(np.flatnonzero(owners == player))
         loss = stage(partial(_loss, player, flat.layout), (F, args), flat.layout.vector)
         gains.append(_searched_regret(loss, flat, z, own))
     return jnp.stack(gains)

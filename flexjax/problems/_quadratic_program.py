@@ -12,15 +12,7 @@ from scipy.sparse.linalg import splu
 from .._operators.program import Program, ProgramValue
 from .._problem import Problem
 from .._util.arrays import eps
-from .._util.inputs import (
-    cast_floats,
-    default_dtype,
-    float_dtype,
-    is_concrete,
-    is_sparse,
-    real_array,
-    require,
-)
+from .._util.inputs import cast_floats, is_concrete, is_sparse, real_array, require, stated_dtype
 from .._util.matrices import (
     as_sparse,
     entries_of,
@@ -51,10 +43,7 @@ def quadratic_program(
     """
     if A is None and not (lower is None and upper is None):
         raise ValueError("`lower` and `upper` bound the rows of `A`. To bound z, use `prox=Box()`.")
-    # Lists and numbers state no precision, so they follow the other arguments.
-    stating = [x.data if is_sparse(x) else x for x in (P, q, A) if not isinstance(x, list | tuple)]
-    dtype = float_dtype([x.to_numpy() if hasattr(x, "to_numpy") else x for x in stating])
-    dtype = dtype or default_dtype()
+    dtype = stated_dtype(P, q, A)
     q = real_array(q, "q", ndim=1)
     n, has_sparse = len(q), is_sparse(P) or is_sparse(A)
     P, A = (

@@ -9,14 +9,7 @@ from jaxtyping import PyTree
 
 from .._operators.sequence_form import SequenceForm
 from .._problem import Problem
-from .._util.inputs import (
-    cast_floats,
-    default_dtype,
-    float_dtype,
-    is_concrete,
-    is_sparse,
-    real_array,
-)
+from .._util.inputs import cast_floats, is_concrete, is_sparse, real_array, stated_dtype
 
 _LARGEST_DENSE = 10_000  # entries, above which a known matrix is stored by its nonzeros
 
@@ -36,8 +29,7 @@ def sequence_form(A: Any, E: Any, e: Any, F: Any, f: Any, *, maximize: bool = Fa
         f: The same for y.
         maximize: Whether x maximises xᵀAy instead.
     """
-    stating = [x.data if is_sparse(x) else x for x in [A] if not isinstance(x, list | tuple)]
-    dtype = float_dtype(stating) or default_dtype()
+    dtype = stated_dtype(A)
     A, E, F = (_matrix(x, name) for x, name in zip((A, E, F), "AEF", strict=True))
     e, f = real_array(e, "e", ndim=1), real_array(f, "f", ndim=1)
     for name, matrix, shape in (("E", E, (len(e), A.shape[0])), ("F", F, (len(f), A.shape[1]))):

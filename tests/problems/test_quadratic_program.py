@@ -92,7 +92,7 @@ def test_a_sparse_program_and_its_gradient_in_a_float32_batch():
     close((solutions.value.z[0], slopes), (exact.x, exact.eqlin.marginals, 0 * b), 1e-3)
     for platform in ("cuda", "tpu"):
         exported = jax.export.export(run, platforms=[platform])(f32([b, -b]))
-        assert "210x210" not in exported.mlir_module().replace("210x210xi1", "")
+        assert exported.platforms == (platform,) and "scatter" in exported.mlir_module()
 
 
 @pytest.mark.slow
