@@ -81,13 +81,17 @@ def proves_unbounded(problem: FlatProblem, descent: Vector) -> Flag:
     model, is_dual, tolerance = model_of(problem), _is_dual(problem), _tolerance(descent)
     d = jnp.where(is_dual, 0, descent)
     q, J = model.linearise(jnp.zeros_like(d))
-    length, rows = jnp.max(jnp.abs(d)), -(J @ d)
-    meets_bound = is_dual & jnp.isfinite(jnp.where(rows > 0, model.upper, model.lower))
-    allowed = tolerance * (abs(J) @ jnp.abs(d) + 1e-3 * length)
-    stays_feasible = jnp.all(~meets_bound | (jnp.abs(rows) <= allowed))
+    length = jnp.max(jnp.abs(d))
 
-    d = jnp.where(jnp.abs(d) <= 10 * tolerance * length, 0, d)
-    is_flat = d @ (J @ d) <= 4 * eps(d) * jnp.abs(d) @ (abs(J) @ jnp.abs(d))
-    slope = q @ d + jnp.sum(jnp.where(model.is_flipped, _support(model, d), 0))
-    is_large = length > tolerance * jnp.max(jnp.abs(q))
-    return stays_feasible & is_flat & is_large & (slope < -16 * tolerance * jnp.abs(q) @ jnp.abs(d))
+    def is_ray(d: Vector) -> Flag:
+        push, size = J @ d, abs(J) @ jnp.abs(d)
+        meets_bound = is_dual & jnp.isfinite(jnp.where(push < 0, model.upper, model.lower))
+        stays_feasible = ~meets_bound | (jnp.abs(push) <= tolerance * (size + 1e-3 * length))
+        is_flat = d @ push <= 4 * eps(d) * jnp.abs(d) @ size
+        slope = q @ d + jnp.sum(jnp.where(model.is_flipped, _support(model, d), 0))
+        falls = slope < -16 * tolerance * jnp.abs(q) @ jnp.abs(d)
+        return jnp.all(stays_feasible) & is_flat & falls
+
+    # The least entries may be specks of rounding, or may be needed.
+    swept = jnp.where(jnp.abs(d) <= 10 * tolerance * length, 0, d)
+    return (length > tolerance * jnp.max(jnp.abs(q))) & (is_ray(d) | is_ray(swept))
