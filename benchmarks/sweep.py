@@ -23,6 +23,8 @@ DECADES = {np.float32: 3, np.float64: 6}  # units range from 10^−d to 10^d
 # The largest error of an entry in natural units, relative to the largest entry.
 FALSE_ABOVE = {np.float32: 1e-2, np.float64: 1e-6}
 WRONG_GRADIENT_ABOVE = {np.float32: 1e-2, np.float64: 1e-5}
+# Gradients have a length near 3, but at a vertex the true one is zero. Errors are then beside this.
+LEAST_GRADIENT = {np.float32: 0.3, np.float64: 1e-3}
 
 
 def draw(family, n, count, seed, decades):
@@ -68,7 +70,7 @@ def trial(name, n, dtype, count, seed=0, with_gradient=False):
     worst = {"value": errors[success].max(initial=0)}
     if with_gradient:
         _, exact, reference = run(family, draw(family, n, count, seed, 0), np.float64, True)
-        lengths = np.linalg.norm(exact, axis=1).clip(min=1e-3)
+        lengths = np.linalg.norm(exact, axis=1).clip(min=LEAST_GRADIENT[dtype])
         errors = (np.linalg.norm(slopes - exact, axis=1) / lengths)[success & reference.success]
         counts["flagged gradient"] = int(np.isnan(errors).sum())
         counts["WRONG GRADIENT"] = int(np.sum(errors > WRONG_GRADIENT_ABOVE[dtype]))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._operators.bilinear import MatrixGame
+from .._operators.bilinear import Bilinear, MatrixGame
 from .._problem import Problem
 from .._util.inputs import is_sparse, real_array
 from .._util.matrices import from_entries
@@ -37,7 +37,8 @@ def matrix_game(
     A = -A if maximize else A
     if legal is None:
         start = uniform([np.ones(size) for size in A.shape], A.dtype)
-        return Problem(MatrixGame(A, sign=sign), (prox, prox), start=start)
+        F = MatrixGame(A, sign=sign) if maximize else Bilinear(A)
+        return Problem(F, (prox, prox), start=start)
 
     (rows, columns), is_playable = legal_actions(legal, A.shape)
     if is_sparse(A):
