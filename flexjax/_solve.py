@@ -96,7 +96,7 @@ def solve(
         options = Options(int(max_steps), bool(history), bool(progress), bool(throw), padding)
         inputs = (flat, z0, solver, tolerance, adjoint, options)
         solution = None
-        if _may_try_first(*inputs):
+        if solver is None and _may_try_first(flat, z0, tolerance, options):
             is_tiny = as_game(flat) is not None and flat.layout.size <= SMALL_GAME
             solution = (_solve_quickly if is_tiny else _solve_fully)(*inputs, only_attempt=True)
         if solution is None or int(solution.status) == RUNNING:
@@ -111,18 +111,13 @@ def _is_watched(options: Options) -> bool:
 
 
 def _may_try_first(
-    problem: FlatProblem,
-    z0: PyTree,
-    solver: AbstractSolver | None,
-    tolerance: Tolerance,
-    adjoint: AbstractAdjoint,
-    options: Options,
+    problem: FlatProblem, z0: PyTree, tolerance: Tolerance, options: Options
 ) -> bool:
     """Whether to compile the specialist alone, which nearly always ends the solve.
 
     A call that is not traced can see whether it did, and so compile the loop only if it must.
     """
-    if solver is not None or _is_watched(options) or default_specialist(problem) is None:
+    if _is_watched(options) or default_specialist(problem) is None:
         return False
     # Under `jit` the inputs may all be constants, but a new array is traced.
     return all(map(is_concrete, jax.tree.leaves((problem, z0, tolerance, jax.device_put(0)))))

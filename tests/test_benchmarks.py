@@ -15,6 +15,7 @@ from .helpers import both_dtypes, close
 matplotlib.use("Agg")
 
 
+@pytest.mark.slow
 def test_quick_mode(tmp_path, capsys):
     paper.main(["--quick", "--out", str(tmp_path)])
     for name in paper.FIGURES:
@@ -131,10 +132,9 @@ def test_a_slice_of_the_sweep_in_float32(name):
     check_sweep(name, 20 if name in sweep.FAMILIES else sweep.SIDE**2, np.float32, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", real_data.MODELS)
-@pytest.mark.parametrize(
-    "load", [load_breast_cancer, pytest.param(load_wine, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("load", [load_breast_cancer, load_wine])
 def test_regression_on_unscaled_data_agrees_with_scikit_learn(model, load):
     solution, error = real_data.compare(model, *load(return_X_y=True))
     assert solution.success and solution.value.dtype == np.float32 and error <= 1e-2

@@ -27,6 +27,7 @@ def test_working_memory_grows_no_faster_than_the_unknown():
     assert np.all(sizes[1:] <= 10 * sizes[:-1])
 
 
+@pytest.mark.slow
 def test_a_million_unknowns():
     n = 10**6
     problem = lambda t: Problem(lambda z: z**3 + z - t, NonNegative())

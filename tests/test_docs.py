@@ -15,7 +15,12 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in PAGES.items() if blocks])
+MANUAL = [name for name, blocks in PAGES.items() if blocks and name != "README.md"]
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", *(pytest.param(name, marks=pytest.mark.slow) for name in MANUAL)]
+)
 def test_code_blocks(page):
     names = {"__name__": __name__}
     # With JAX's own defaults, as a reader has them.

@@ -10,6 +10,7 @@ import flexjax as fx
 from .helpers import close
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("density", [0.01, 0.5])
 def test_sparse_logistic_against_scikit_learn(density):
     X = scipy.sparse.random(3000, 12, density, random_state=0, format="csr")

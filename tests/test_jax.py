@@ -19,10 +19,9 @@ from .helpers import close
 M, Q, ANSWER = np.array([[2.0, 1], [-1, 2]]), np.array([-4.0, -3]), np.array([1.0, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "solver",
-    [fx.ProxFLEX(fx.Anderson(2), backtracks=1), pytest.param(None, marks=pytest.mark.slow)],
-    ids=["Anderson", "default"],
+    "solver", [fx.ProxFLEX(fx.Anderson(2), backtracks=1), None], ids=["Anderson", "default"]
 )
 def test_f_never_sees_a_nan_of_ours(solver):
     """Lineax raises on a NaN. With `Unrolled` a batch runs the trials that a member skips."""
@@ -64,6 +63,7 @@ np.testing.assert_allclose(solution.value.z, [1, 2], atol=1e-4)
 """
 
 
+@pytest.mark.slow
 def test_an_export_returns_a_solution_and_takes_sharded_input():
     def solve(q):
         problem = fx.problems.constrained(fx.problems.affine(M, q), None, ineq=lambda z: z[0] - 9)

@@ -23,6 +23,7 @@ WITH_PROX = {
 FREE = {"FLEX": fx.FLEX(fx.Anderson()), "IFLEX": fx.IFLEX(fx.Broyden())}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*WITH_PROX, *FREE])
 def test_counts_history_and_certificate_are_true(name):
     seen = {"F": [], "prox": []}

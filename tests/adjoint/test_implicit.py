@@ -60,6 +60,7 @@ GRID = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prox", "solver"), GRID[:4] + [pytest.param(*row, marks=pytest.mark.slow) for row in GRID[4:]]
 )
@@ -94,6 +95,7 @@ def in_vmap(f):
     return lambda t: jax.vmap(f)(jnp.stack([t, 3 * t]))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("transform", "expected"),
     [
@@ -114,6 +116,7 @@ def test_every_transformation_on_a_cubic(transform, expected, options):
     close(jax.jit(transform(lambda t: root(t, **options)))(2.0), expected, 1e-6)
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_matrix_free_second_derivative(dtype):
     f = lambda t: root(t, adjoint=fx.Implicit(matrix_free=True))
@@ -122,6 +125,7 @@ def test_matrix_free_second_derivative(dtype):
     )
 
 
+@pytest.mark.slow
 def test_the_start_has_no_derivative():
     assert jax.grad(lambda z0: root(2.0, z0))(0.5) == 0
 
@@ -132,6 +136,7 @@ def test_the_start_has_no_derivative():
     close(jax.grad(warm_started)(2.0), 1 / 4)
 
 
+@pytest.mark.slow
 def test_an_equinox_module_as_the_operator():
     class Shifted(eqx.Module):
         layer: eqx.nn.Linear
@@ -145,6 +150,7 @@ def test_an_equinox_module_as_the_operator():
     close(eqx.filter_grad(solved)(model), eqx.filter_grad(exact)(model))
 
 
+@pytest.mark.slow
 def test_game_values_and_one_player_losses():
     def value_and_play(A):
         x, y = fx.solve(fx.problems.matrix_game(A)).value
@@ -169,6 +175,7 @@ def test_game_values_and_one_player_losses():
     close((of_y * dA).sum((1, 2)), (moved(1e-6) - moved(-1e-6)) / 2e-6, 1e-6)
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_logit_gradients_from_cold_to_hot(dtype):
     """For A = [[a, 0], [0, 1]], against the implicit function theorem on the logits."""
@@ -190,6 +197,7 @@ def test_logit_gradients_from_cold_to_hot(dtype):
         )
 
 
+@pytest.mark.slow
 def test_a_prox_that_calls_solve():
     def outer(t):
         def prox(v, step):  # of g = t z²/2

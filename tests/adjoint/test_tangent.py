@@ -12,6 +12,7 @@ from flexjax.prox import Box, BoxSum
 from ..helpers import close, f32, monotone_matrix, quiet_solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_a_singular_jacobian(matrix_free):
     def solve(t):
@@ -21,6 +22,7 @@ def test_a_singular_jacobian(matrix_free):
     close(jax.grad(lambda t: solve(t).sum())(1.5), 1.0)
 
 
+@pytest.mark.slow
 def test_tiny_and_zero_cotangents_in_float32():
     def loss(t, weight, steps):
         problem = fx.Problem(lambda z: z**3 + z - t)
@@ -35,6 +37,7 @@ def test_tiny_and_zero_cotangents_in_float32():
     close(slope(two, np.float32(1), 1), 1 / (3 * z**2 + 1), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_skew_operator_is_right_or_flagged():
     rng = np.random.default_rng(3)
     K = rng.standard_normal((100, 100))
@@ -53,6 +56,7 @@ def test_a_skew_operator_is_right_or_flagged():
         slope(throw=True, matrix_free=True, max_steps=5)
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_matrix_free_derivative_is_right_or_flagged():
     """The solution is t in every entry."""
 
@@ -87,6 +91,7 @@ def test_bad_units_are_not_taken_for_a_singular_jacobian():
         np.testing.assert_allclose(jax.jacrev(solve)(np.float32(1)), exact, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_portfolio_with_a_budget_row():
     rng, count, n = np.random.default_rng(0), 32, 20
     B = rng.standard_normal((count, n, 2 * n))
@@ -105,6 +110,7 @@ def test_the_gradient_of_a_portfolio_with_a_budget_row():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_an_equation_written_as_two_inequalities(matrix_free):
     def first(t):

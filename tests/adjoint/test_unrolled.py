@@ -38,6 +38,7 @@ def test_unrolled_is_the_derivative_of_the_truncated_solve():
     close(jax.jit(jax.value_and_grad(run))(x), jax.value_and_grad(by_hand)(x), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["default", "Anderson"])
 def test_unrolled_past_nan_trials_and_zero_norms(solver):
     def solve(t, z0):
@@ -50,6 +51,7 @@ def test_unrolled_past_nan_trials_and_zero_norms(solver):
     assert np.isfinite(slopes[1])
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_unrolled_through_a_member_that_starts_at_the_solution(dtype):
     """Its batch steps on, and Newton's μ is zero there. The root 1 does not depend on t."""

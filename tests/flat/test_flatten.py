@@ -19,6 +19,7 @@ M, Q, ANSWER = [[2, 1], [-1, 2]], [-4, -3], np.array([1.0, 2.0])
 identity = lambda z: z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [identity, np.array, jnp.array, pd.DataFrame, scipy.sparse.csr_matrix,
@@ -30,6 +31,7 @@ def test_forms_of_a_matrix(form):
     close(x, np.array([0.4, 0.6]))
 
 
+@pytest.mark.slow
 def test_forms_of_the_unknown():
     def towards_one(z):
         return jax.tree.map(lambda x: x - 1, eqx.filter(z, eqx.is_array))

@@ -33,6 +33,7 @@ def test_each_unknown_in_its_own_unit(dtype):
         close(np.asarray(solution.value) / units, z / units, TOL[dtype])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sparse", "opaque", "no derivative"])
 def test_units_of_a_matrix_free_problem(form):
     rng, n = np.random.default_rng(0), 3000

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import flexjax as fx
 from flexjax import Problem
@@ -63,6 +64,7 @@ def test_a_rule_on_a_parameter_that_reads_a_changed_global():
 M, Q, ANSWER = [[2, 1], [-1, 2]], [-4, -3], np.array([1.0, 2.0])
 
 
+@pytest.mark.slow
 def test_new_data_compiles_nothing_and_is_never_stale(caplog):
     def calls(t):
         q = t * np.array(Q, float)

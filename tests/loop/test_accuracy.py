@@ -12,6 +12,7 @@ from flexjax.prox import Box, BoxSum, NonNegative, Simplex
 from ..helpers import TOL, both_dtypes, close, f32, quiet_solve, solved
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_a_steep_wall_beside_the_start_does_not_set_the_scale(dtype):
     steepness = 1e6 if dtype == np.float32 else 1e12
@@ -37,6 +38,7 @@ def test_a_small_part_is_resolved_beside_a_large_one():
     np.testing.assert_allclose(value, answer, rtol=1e-5, atol=1e-12)
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_a_distant_or_infinite_bound_loosens_nothing(dtype):
     def nearest(t, lower):
@@ -51,6 +53,7 @@ def test_a_distant_or_infinite_bound_loosens_nothing(dtype):
         close([x, slope, solution.value.ineq], np.array([1, 1, 4, 0]), TOL[dtype])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prox", "answer"),
     [
@@ -77,6 +80,7 @@ def test_an_infinite_entry_that_nothing_clamps_is_flagged():
     assert solution.status == fx.Status.NONFINITE
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_a_loss_is_not_minimised_outside_its_domain(dtype):
     barrier = composite(lambda x: x**2 / 2 + x - 0.1 * jnp.log(x))
@@ -85,6 +89,7 @@ def test_a_loss_is_not_minimised_outside_its_domain(dtype):
     close(solved(walls, dtype(0)), 1.04**0.5 - 0.2, TOL[dtype])
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_underflow_is_no_root(dtype):
     def solve(kind, z0):
@@ -111,6 +116,7 @@ def test_an_obstacle_problem_on_200_points():
     close(solved(affine(f32(M), np.full(n, -2, f32), Box(0))), t * (1 - t), 5e-4)
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_ill_conditioned_problems_are_right_or_advise_more_digits(dtype):
     rng, count, n = np.random.default_rng(0), 100, 12
@@ -138,6 +144,7 @@ def test_many_solutions_are_no_fault_but_none_is(dtype):
     assert not solve(dtype(M), dtype(z)).success.any()
 
 
+@pytest.mark.slow
 def test_a_kink_is_solved_or_sent_to_the_prox():
     entropy = composite(lambda p: 0.05 * p @ jnp.log(p) - p[0], Simplex())
     solution = quiet_solve(entropy, f32([0.5, 0.5]))

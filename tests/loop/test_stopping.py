@@ -84,6 +84,7 @@ def test_nonlinear_operators_from_awkward_starts(dtype):
     close(fx.solve(Problem(lambda z: z**3 + z - 2), dtype(1e6)).value, 1.0, tol)
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_a_far_start_with_only_a_penalty(dtype):
     close(fx.solve(Problem(jnp.zeros_like, fx.prox.L1()), np.full(2, 1e12, dtype)).value, [0, 0])
@@ -98,6 +99,7 @@ def test_an_unreachable_tolerance_stalls_at_the_best_point():
     assert solution.residual == np.nanmin(solution.history.residual) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, fx.EG()])
 def test_broken_assumptions_end_right_or_explained(solver):
     short = quiet_solve(

@@ -9,6 +9,7 @@ import flexjax as fx
 from ..helpers import close
 
 
+@pytest.mark.slow
 def test_nash_with_pytree_strategies_and_regret():
     losses = [
         lambda z, t: jnp.sum((z[0]["a"] - z[1]) ** 2) + (z[0]["b"] - t) ** 2,

@@ -5,6 +5,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import flexjax as fx
 from flexjax.problems import affine, composite, constrained
@@ -78,6 +79,7 @@ def test_a_curved_constraint_and_its_derivative():
     close(jax.jvp(nearest, (1.0,), (1.0,)), ([0.6, 0.8, 2.0], [0.6, 0.8, -2.5]))
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_the_unit_of_the_objective(dtype):
     def solve(weight):
@@ -90,6 +92,7 @@ def test_the_unit_of_the_objective(dtype):
     close([solution.value.z, solution.value.eq / weights], [[0, 1] * 5, [1] * 5], TOL[dtype])
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_infeasible_constraints_fail_in_any_units(dtype):
     def solve(weight):
@@ -99,6 +102,7 @@ def test_infeasible_constraints_fail_in_any_units(dtype):
     assert not jax.vmap(solve)(dtype([1e-6, 1, 1e6, 1e10])).success.any()
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_capacity_planning(dtype):
     def plan(costs, yields, demand):
@@ -113,6 +117,7 @@ def test_capacity_planning(dtype):
     close(solution.value.z[0], np.array([100, 300 / 7, 100, 400 / 9]), TOL[dtype])
 
 
+@pytest.mark.slow
 def test_a_fisher_market():
     values, budgets = f32([[2, 1], [1, 3]]), f32([300, 500])
     loss = lambda x: -budgets @ jnp.log(jnp.sum(values * x, axis=1))
@@ -127,6 +132,7 @@ def test_a_fisher_market():
     np.testing.assert_allclose(solution.value.ineq, [[0.03, 0.05]] * 3, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_power_markets_in_megawatts_and_dollars():
     """Three nodes on a triangle, built around their dispatch and prices. One line is full."""
     rng, count = np.random.default_rng(0), 100
@@ -150,6 +156,7 @@ def test_power_markets_in_megawatts_and_dollars():
     np.testing.assert_allclose(solution.value.eq, 50, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_constraints_without_rows():
     problem = composite(lambda x: jnp.sum((x - 3) ** 2))
     for rows in (dict(ineq=lambda x: x[:0]), dict(eq=lambda x: np.zeros((0, 2), f32) @ x)):

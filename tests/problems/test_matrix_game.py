@@ -31,6 +31,7 @@ def degenerate_games(rng, n):
     return np.concatenate(kinds)
 
 
+@pytest.mark.slow
 @both_dtypes
 @pytest.mark.parametrize(("count", "n"), [(10_000, 10), (200, 50)])
 def test_random_and_degenerate_games(count, n, dtype):
@@ -52,6 +53,7 @@ def test_random_and_degenerate_games(count, n, dtype):
     assert game_gaps(offset - dtype(1e3), *shifted.value).max() <= GAP[dtype]
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_an_action_whose_weight_is_near_rounding(dtype):
     rng, count, n = np.random.default_rng(0), 1000, 10
@@ -86,6 +88,7 @@ def test_small_games_in_closed_form():
     assert fx.solve(fx.problems.matrix_game(np.zeros((2, 2)))).steps == 0
 
 
+@pytest.mark.slow
 def test_a_large_sparse_game_stays_sparse():
     n = 2100
     A = scipy.sparse.random(n, n, 2 / n, random_state=0) + 4 * scipy.sparse.eye(n)
@@ -96,6 +99,7 @@ def test_a_large_sparse_game_stays_sparse():
     assert f"[{n},{n}]" not in program and f"[{2 * n},{2 * n}]" not in program
 
 
+@pytest.mark.slow
 @both_dtypes
 @pytest.mark.parametrize("options", [{}, {"atol": 1e-30, "max_steps": 3}])
 def test_a_small_game_is_solved_alike_inside_and_outside_jit(options, dtype):
@@ -111,6 +115,7 @@ def test_a_small_game_is_solved_alike_inside_and_outside_jit(options, dtype):
         np.testing.assert_allclose(plain.value, jitted.value, atol=100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "transform",
     [
@@ -156,6 +161,7 @@ def test_logit_equilibria_from_cold_to_hot(dtype):
     assert np.abs(gap).max() <= (1e-10 if dtype == np.float64 else 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("temperature", [0, 0.01])
 def test_actions_masked_by_huge_payoffs(temperature):
     solve = lambda A: fx.solve(matrix_game(A, temperature=temperature, maximize=True))
@@ -171,6 +177,7 @@ def test_actions_masked_by_huge_payoffs(temperature):
             close(padded, np.pad(slope, (0, 1)), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_game_with_a_few_huge_payoffs_is_right_or_flagged():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((300, 5, 5))

@@ -43,6 +43,7 @@ def test_on_the_cpu_a_batch_does_only_its_members_own_work():
     assert len(calls) == solution.f_evals.sum()
 
 
+@pytest.mark.slow
 @both_dtypes
 def test_games_on_the_accelerator_schedule(accelerator_schedule, dtype):
     A = RNG.standard_normal((200, 10, 10)).astype(dtype)
@@ -73,9 +74,11 @@ def check_a_failure_stays_local():
     assert da[1] == da[2] == 0
 
 
+@pytest.mark.slow
 def test_a_failure_stays_local():
     check_a_failure_stays_local()
 
 
+@pytest.mark.slow
 def test_a_failure_stays_local_on_the_accelerator_schedule(accelerator_schedule):
     check_a_failure_stays_local()

@@ -27,6 +27,7 @@ def run_together(*argument_lists):
             process.kill()
 
 
+@pytest.mark.slow
 def test_four_devices():
     run_together([])
 
@@ -70,6 +71,7 @@ def logit(A, **options):
     return fx.solve(fx.problems.matrix_game(A, temperature=0.1), **options).value[0][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "shape"),
     [

@@ -27,6 +27,7 @@ def many_primitives(z):
     return jnp.stack(terms).sum(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "merges"),
     [
@@ -69,6 +70,7 @@ def test_data_that_the_compiler_finds_unused(idle):
     close(jax.jit(lambda t: solve(t).value)(3.0), 1.5)
 
 
+@pytest.mark.slow
 def test_a_solve_runs_with_jit_disabled():
     with jax.disable_jit():
         close(fx.solve(fx.Problem(lambda z: 2 * z - 1), 0.0).value, 0.5)

@@ -36,6 +36,7 @@ def test_eg_diverges_with_a_general_resolvent():
     assert round(radius, 6) == 1.132596
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Tseng", "EAG", "GRAAL", "AdaptiveGRAAL", "EGAA", "FISTA"])
 def test_baselines_batch_differentiate_and_count_without_l(name):
     M, counts = np.array([[2.0, 1], [1, 3]]), {"F": 0, "prox": 0}
