@@ -22,6 +22,7 @@ from .._util.arrays import (
     divide,
     eps,
     irregular,
+    largest_on_side,
     norm,
     repeat,
     select,
@@ -170,11 +171,12 @@ def _finish(
     # if that is no worse. The path's start limits their size, in case the iterates ran away.
     speck = 4 * eps(z) * jnp.minimum(jnp.max(jnp.abs(z)), search.origin.reach)
     size = abs(J) @ jnp.abs(z)
+    excused = jnp.minimum(speck, 4 * eps(z) * largest_on_side(size, model.is_flipped))
 
     def assess(z: Vector) -> tuple[Candidate, Scalar]:
         F = model.F(z)
         error = model.error(z, F)
-        beyond = jnp.where(jnp.maximum(jnp.abs(error), size / 16) <= speck, 0, jnp.abs(error))
+        beyond = jnp.where(jnp.maximum(jnp.abs(error), size / 16) <= excused, 0, jnp.abs(error))
         return Candidate(z, F, error), jnp.max(divide(beyond, size + jnp.abs(F) + beyond))
 
     plain, clean = assess(z), assess(model.feasible(jnp.where(jnp.abs(z) <= 16 * speck, 0, z)))

@@ -20,7 +20,16 @@ from .._flat.point import Candidate, Evals, evals, residual_norm
 from .._flat.probing import Terms, terms_at
 from .._flat.problem import FlatProblem
 from .._schedule.sums import norms
-from .._util.arrays import Flag, Scalar, Vector, divide, eps, finite_or_zero, irregular
+from .._util.arrays import (
+    Flag,
+    Scalar,
+    Vector,
+    divide,
+    eps,
+    finite_or_zero,
+    irregular,
+    largest_on_side,
+)
 from .conditioning import conditioning_at
 from .underflow import vanished_by_rounding
 
@@ -78,7 +87,10 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     may_borrow = terms.is_affine | ~terms.has_offset
     least = jnp.where(may_borrow, precision**3 * reference / how.step, 0)
     allowed = jnp.maximum(how.share * allowed, least)
-    error, more = _without_dust(problem, at, terms, allowed, rtol, reference, how.step)
+    # A program's multipliers can all be far smaller than its unknowns, or larger, and still matter.
+    is_dual = problem.where(lambda prox: prox.is_dual) if problem.operator.is_program else None
+    beside = reference if is_dual is None else largest_on_side(z, is_dual)
+    error, more = _without_dust(problem, at, terms, allowed, rtol, beside, how.step)
     cost += more + evals(problem, terms.cost, 0)
     # The errors together must stay within the tolerance. One alone may exceed its share, as a
     # solver spreads its error evenly, and by chance some of many entries have small terms.
@@ -93,7 +105,8 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     spill = jnp.where(largest <= 100 * rtol * lent, rtol * lent, 0)
     if problem.units is not None:
         spill += jnp.where(may_borrow, jnp.maximum(4 * precision, 1e-3 * rtol) * largest, 0)
-    if problem.operator.is_program:  # Any row that has terms can decide a program's vertex.
+    if is_dual is not None:  # Any row that has terms can decide a program's vertex.
+        spill = jnp.minimum(spill, 4 * precision * how.step * largest_on_side(terms.size, is_dual))
         spill = jnp.where(how.step * terms.size <= 16 * spill, spill, 0)
     lenience = _LENIENCE if z.dtype == jnp.float32 else 1
     is_excused = jnp.all(error <= jnp.maximum(lenience * allowed, spill / how.step))

@@ -91,3 +91,9 @@ def repeat(count: Any, body: Callable[[Array, T], T], start: T) -> T:
     return lax.fori_loop(
         np.int32(0), count if eqx.is_array(count) else np.int32(count), body, start
     )
+
+
+def largest_on_side(x: Vector, side: Array) -> Vector:
+    """For each entry, the largest |x| among those for which `side` is the same."""
+    largest = lambda counts: jnp.max(jnp.where(counts, jnp.abs(x), 0))
+    return jnp.where(side, largest(side), largest(~side))
