@@ -79,5 +79,7 @@ def general_sum(options):
             same = sum(np.abs(np.concatenate(a) - np.concatenate(b)).max() < 1e-4 for a, b in pairs)
             print(f"Gambit finds the same equilibrium in {same} of {PEER_COUNT}")
             yield Row(work, mine, peer)
-        for name, peer in (("Nashpy", nashpy), ("QuantEcon", quantecon)) * (len(shape) == 2):
-            yield Row(work, mine, by_peer(name, peer, few)[0])
+        if len(shape) == 2:
+            yield Row(work, mine, by_peer("QuantEcon", quantecon, few)[0])
+        if shape == (5, 5):  # On some larger games it does not finish.
+            yield Row(work, mine, by_peer("Nashpy", nashpy, few)[0])
