@@ -16,26 +16,32 @@ from jaxtyping import Array
 from .._flat.problem import FlatProblem
 from .._util.arrays import Flag, Vector, eps
 from .._util.inputs import is_float
-from .model import Mask, Model, model_of
+from .model import Model, model_of
 
 ORIGINAL, NEAREST, DESCENT = range(3)
 
 
-def _is_dual(problem: FlatProblem) -> Mask:
-    return problem.where(lambda prox: prox.is_dual)
+def _softness(problem: FlatProblem) -> float:
+    """A row's violation over its multiplier, in the first program.
+
+    It is small, so that the shift which steadies the factorisation hides only the very gentlest
+    slopes of the violation.
+    """
+    return eps(problem.layout) ** 0.25
 
 
 def variant(problem: FlatProblem, which: Array) -> Model:
     """The program, or one of the two that prove something about it."""
     program: Any = problem.operator
-    is_dual, dtype = _is_dual(problem), problem.layout.dtype
+    is_dual, dtype = problem.where(lambda prox: prox.is_dual), problem.layout.dtype
     curvature = jnp.array([1, 0, eps(problem.layout) ** -0.8], dtype)[which]
     is_shifted = (which != ORIGINAL) & (is_dual == (which == NEAREST))
+    shift = jnp.where(which == NEAREST, _softness(problem), 1) * is_shifted.astype(dtype)
     program = dataclasses.replace(
         program,
         P=jax.tree.map(lambda x: curvature * x if is_float(x) else x, program.P),
         q=jnp.where(which == NEAREST, 0, program.q),
-        shift=problem.over_units(problem.over_units(is_shifted.astype(dtype))),
+        shift=problem.over_units(problem.over_units(shift)),
     )
     model = model_of(dataclasses.replace(problem, operator=program))
     is_penalty = model.is_flipped & ~is_dual
@@ -54,7 +60,8 @@ def _tolerance(z: Vector) -> float:
 
 
 def is_feasible(problem: FlatProblem, nearest: Vector) -> Flag:
-    model, is_dual = model_of(problem), _is_dual(problem)
+    model = model_of(problem)
+    is_dual = model.is_dual
     z = jnp.where(is_dual, 0, nearest)
     F, J = model.linearise(z)
     allowed = _tolerance(z) * (abs(J) @ jnp.abs(z) + 1e-3 * jnp.max(jnp.abs(z)))
@@ -63,7 +70,8 @@ def is_feasible(problem: FlatProblem, nearest: Vector) -> Flag:
 
 def proves_infeasible(problem: FlatProblem, nearest: Vector) -> Flag:
     """Whether yᵀAz is larger everywhere in the box than the rows' bounds allow."""
-    model, is_dual, tolerance = model_of(problem), _is_dual(problem), _tolerance(nearest)
+    model, tolerance = model_of(problem), _tolerance(nearest)
+    is_dual = model.is_dual
     y, z = jnp.where(is_dual, nearest, 0), jnp.where(is_dual, 0, nearest)
     J = model.linearise(y)[1]
     size = abs(J) @ jnp.abs(y) + 1e-3 * jnp.max(jnp.abs(y))
@@ -72,13 +80,14 @@ def proves_infeasible(problem: FlatProblem, nearest: Vector) -> Flag:
     terms = jnp.where(is_dual, _support(model, y), in_box)
     rounding = 4 * tolerance * (jnp.sum(jnp.abs(terms)) + size @ jnp.abs(z))
     # A violation as small as the rounding of z is noise in the data.
-    is_large = jnp.max(jnp.abs(y)) > tolerance * jnp.max(jnp.abs(z))
+    is_large = _softness(problem) * jnp.max(jnp.abs(y)) > tolerance * jnp.max(jnp.abs(z))
     return is_large & (jnp.sum(terms) < -rounding)
 
 
 def proves_unbounded(problem: FlatProblem, descent: Vector) -> Flag:
     """Whether the objective falls for ever along this direction, which the box allows."""
-    model, is_dual, tolerance = model_of(problem), _is_dual(problem), _tolerance(descent)
+    model, tolerance = model_of(problem), _tolerance(descent)
+    is_dual = model.is_dual
     d = jnp.where(is_dual, 0, descent)
     q, J = model.linearise(jnp.zeros_like(d))
     length = jnp.max(jnp.abs(d))

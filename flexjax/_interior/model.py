@@ -29,6 +29,7 @@ class Model(NamedTuple):
     lower: Vector
     upper: Vector
     is_flipped: Mask
+    is_dual: Mask  # the multipliers of constraints
     is_affine: bool
 
     @property
@@ -82,4 +83,5 @@ def model_of(problem: FlatProblem) -> Model:
         return F, J if is_affine else jax.tree.map(finite, J)
 
     is_affine = problem.operator.spread(zeros) is not None
-    return Model(problem.F, linearise, bound(0), bound(1), is_flipped, is_affine)
+    is_dual = problem.where(lambda prox: prox.is_dual)
+    return Model(problem.F, linearise, bound(0), bound(1), is_flipped, is_dual, is_affine)

@@ -171,7 +171,7 @@ def _finish(
     # if that is no worse. The path's start limits their size, in case the iterates ran away.
     speck = 4 * eps(z) * jnp.minimum(jnp.max(jnp.abs(z)), search.origin.reach)
     size = abs(J) @ jnp.abs(z)
-    excused = jnp.minimum(speck, 4 * eps(z) * largest_on_side(size, model.is_flipped))
+    excused = jnp.minimum(speck, 4 * eps(z) * largest_on_side(size, model.is_dual))
 
     def assess(z: Vector) -> tuple[Candidate, Scalar]:
         F = model.F(z)

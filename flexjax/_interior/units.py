@@ -12,20 +12,19 @@ from jaxtyping import Array
 from .._flat.problem import FlatProblem
 from .._flat.scaling import rescale
 from .._util.arrays import Scalar, Vector, power_of_two
-from .model import Mask, Model, model_of
+from .model import Model, model_of
 
 
 def in_even_units(problem: FlatProblem, z: Vector) -> FlatProblem:
     is_dense = problem.sparsity is None
     units = rescale(problem, z, jnp.array(True), is_dense, balances=False).units
     model = model_of(dataclasses.replace(problem, units=units))
-    is_dual = problem.where(lambda prox: prox.is_dual)
-    return dataclasses.replace(problem, units=units * balance(model, z / units, is_dual))
+    return dataclasses.replace(problem, units=units * balance(model, z / units))
 
 
-def balance(model: Model, z: Vector, is_dual: Mask) -> Vector:
+def balance(model: Model, z: Vector) -> Vector:
     """The factor for each unit that makes the costs about as large as the bounds."""
-    F = model.F(z)
+    F, is_dual = model.F(z), model.is_dual
     x = jnp.where(model.is_flipped, -F, z)
     distances = jnp.stack([x - model.lower, model.upper - x])
     distances = jnp.where((is_dual == model.is_flipped)[None], distances, 0)

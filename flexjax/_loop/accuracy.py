@@ -87,8 +87,9 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     may_borrow = terms.is_affine | ~terms.has_offset
     least = jnp.where(may_borrow, precision**3 * reference / how.step, 0)
     allowed = jnp.maximum(how.share * allowed, least)
-    # A program's multipliers can all be far smaller than its unknowns, or larger, and still matter.
-    is_dual = problem.where(lambda prox: prox.is_dual) if problem.operator.is_program else None
+    # The multipliers can all be far smaller than the unknowns, or larger, and still matter.
+    has_multipliers = any(prox.is_dual for prox in problem.proxes)
+    is_dual = problem.where(lambda prox: prox.is_dual) if has_multipliers else None
     beside = reference if is_dual is None else largest_on_side(z, is_dual)
     error, more = _without_dust(problem, at, terms, allowed, rtol, beside, how.step)
     cost += more + evals(problem, terms.cost, 0)

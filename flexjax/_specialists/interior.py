@@ -1,6 +1,6 @@
 """The interior-point method as the default's first try, with its search for certificates."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ class _Tries(NamedTuple):
 
 
 class Interior(AbstractSpecialist):
+    # On a CPU, one kernel for each member is twice as fast as blocks, and compiles sooner.
+    is_steady: ClassVar[bool] = False
+
     def attempt(self, problem: FlatProblem, z0: Vector, rtol: Scalar, max_steps: int) -> Attempt:
         problem = in_even_units(problem, z0)
         z0, most = problem.over_units(z0), min(max_steps, _MOST_STEPS)
