@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._schedule.sums import mean_along
 from .._util.arrays import Vector
 from .base import AbstractOperator
 
@@ -27,7 +28,7 @@ class NormalForm(AbstractOperator):
         def of_player(player: int, table: Array) -> Vector:
             for other in reversed(range(len(strategies))):
                 if other != player:
-                    table = jnp.tensordot(table, strategies[other], (other, 0))
+                    table = mean_along(table, strategies[other], other)
             return table
 
         return [of_player(player, table) for player, table in enumerate(self.payoffs)]

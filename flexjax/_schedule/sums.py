@@ -51,3 +51,10 @@ def products(A: Any, x: Vector, y: Vector) -> tuple[Vector, Vector]:
     if is_sparse(A) or max(A.shape) > _LARGEST_FUSED:
         return A @ y, x @ A
     return jnp.sum(A * y[None], axis=1), jnp.sum(A * x[:, None], axis=0)
+
+
+def mean_along(table: Array, weights: Vector, axis: int) -> Array:
+    """The weighted sum over one axis. The Jacobian of a `dot` would call a library at any size."""
+    if table.size > _LARGEST_FUSED**2:
+        return jnp.tensordot(table, weights, (axis, 0))
+    return jnp.sum(table * lax.broadcast_in_dim(weights, table.shape, (axis,)), axis)

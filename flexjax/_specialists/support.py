@@ -25,7 +25,7 @@ def nash_near(problem: FlatProblem, z: Vector, step: Scalar) -> tuple[Vector, Sc
     def newton(_: Array, z: Vector) -> Vector:
         J, r = identity - jax.jacfwd(response)(z), z - response(z)
         damping = (0.01 * norm(r) + eps(z) ** 0.6) * identity
-        system = LU(jnp.block([[damping, J], [J.T, -damping]]), False)
+        system = LU(jnp.block([[damping, J], [J.T, -damping]]), problem.is_inline)
         return z - system.solve(jnp.concatenate([r, 0 * r]))[z.size :]
 
     z = response(repeat(_STEPS, newton, z))

@@ -101,7 +101,7 @@ class LogitPath(AbstractSpecialist):
             return walk, jnp.maximum(stop, walk.point[-1]) + _STOP_GROWTH, found, is_done
 
         start = jnp.append(path.normalised(jnp.zeros_like(z0)), 0)
-        upward = jnp.zeros_like(start).at[-1].set(1)
+        upward = _upward(start)
         _, tangent, orientation = _corrected(path, start, upward)[:3]
         has_data = jnp.isfinite(scale + game.penalty)
         length = jnp.where(has_data, 0.2, jnp.zeros_like(scale))
@@ -112,6 +112,11 @@ class LogitPath(AbstractSpecialist):
         F, step = problem.F(z), 1 / scale
         found = Candidate(z, F, problem.error(z, F, jnp.zeros_like(z), step))
         return Attempt(problem, found, step, walk.steps, evals(problem, 4 * walk.steps + 1, 0))
+
+
+def _upward(point: Vector) -> Vector:
+    """The unit vector in which only λ grows."""
+    return jnp.append(jnp.zeros_like(point[:-1]), 1)
 
 
 def _typical_size(payoffs: Array) -> Scalar:
@@ -130,14 +135,14 @@ def _corrected(
     weights = path.weights(guess)
     border = weights * tangent / norm(weights * tangent)
     jacobian = jax.jacfwd(path.equations)(guess) / weights[None]
-    factors = LU(jnp.concatenate([jacobian, border[None]]), False)
+    factors = LU(jnp.concatenate([jacobian, border[None]]), path.problem.is_inline)
 
     def newton(_: Array, known: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         change = factors.solve(jnp.append(path.equations(known[0]), 0)) / weights
         return known[0] - change, change
 
     point, change = repeat(3, newton, (guess, guess))
-    ahead = factors.solve(jnp.zeros_like(guess).at[-1].set(1))
+    ahead = factors.solve(_upward(guess))
     return point, ahead / norm(ahead) / weights, factors.sign, change
 
 
@@ -169,5 +174,6 @@ def _step(path: _Path, walk: _Walk, goal: Scalar) -> _Walk:
 
 def _at_temperature(path: _Path, point: Vector, sharpness: Scalar) -> Vector:
     miss = lambda logs: path.miss(logs, sharpness)
-    newton = lambda _, logs: logs - LU(jax.jacfwd(miss)(logs), False).solve(miss(logs))
+    factors = lambda logs: LU(jax.jacfwd(miss)(logs), path.problem.is_inline)
+    newton = lambda _, logs: logs - factors(logs).solve(miss(logs))
     return path.profile(repeat(5, newton, path.logs(point)))
