@@ -25,7 +25,7 @@ from ._solvers.graal import GRAAL
 from ._solvers.interior_point import InteriorPoint
 from ._solvers.tseng import Tseng
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 __all__ = [
     "EAG",

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._linalg.base import AbstractInverse, Linear
 from .._linalg.dense import LU
 from .._linalg.sparse import Sparse, shifted_inverse
-from .._schedule.one_kernel import inlined
+from .._schedule.one_kernel import LARGEST_INLINED, inlined
 from .._util.arrays import Matrix, Scalar, Vector
 from .problem import FlatProblem
 
@@ -64,7 +64,8 @@ def value_and_jacobian(
     at_once = max(_MOST_ENTRIES // _largest_array(problem.user_programs), 1)
     if at_once < z.size:
         return F, lax.map(dF, identity, batch_size=at_once).T
-    return F, inlined(problem.is_inline, z.size, identity, loops=in_turn, library=together)
+    inline = problem.is_inline and z.size <= LARGEST_INLINED
+    return F, inlined(inline, identity, loops=in_turn, library=together)
 
 
 def _largest_array(jaxprs: list[Any]) -> int:

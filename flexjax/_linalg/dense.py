@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._schedule.one_kernel import inlined
+from .._schedule.one_kernel import LARGEST_INLINED, inlined
 from .._util.arrays import Matrix, Vector, repeat
 from .base import AbstractInverse
 
@@ -29,7 +29,8 @@ class Positive(AbstractInverse):
     inline: bool = eqx.field(static=True)
 
     def solve(self, b: Vector, transposed: bool = False) -> Vector:
-        return inlined(self.inline, len(b), self.matrix, b, loops=_by_ldl, library=_by_cholesky)
+        inline = self.inline and len(b) <= LARGEST_INLINED
+        return inlined(inline, self.matrix, b, loops=_by_ldl, library=_by_cholesky)
 
 
 class LU(AbstractInverse):
@@ -39,9 +40,12 @@ class LU(AbstractInverse):
     order: Int[Array, " n"]  # the row of the matrix that each row of the factors came from
     inline: bool = eqx.field(static=True)
 
-    def __init__(self, matrix: Matrix, inline: bool) -> None:
+    def __init__(
+        self, matrix: Matrix, inline: bool, largest_inlined: int = LARGEST_INLINED
+    ) -> None:
+        inline = inline and len(matrix) <= largest_inlined
         library = lambda matrix: tuple(lax.linalg.lu(matrix)[::2])
-        found = inlined(inline, len(matrix), matrix, loops=_by_crout, library=library)
+        found = inlined(inline, matrix, loops=_by_crout, library=library)
         (self.factors, self.order), self.inline = found, inline
 
     @property
@@ -59,9 +63,9 @@ class LU(AbstractInverse):
                 lambda b: _by_triangles(self.factors, b[None, self.order]), b
             )
             return pull(b[None])[0]
-        rows, size = jnp.atleast_2d(b)[:, self.order], len(self.order)
+        rows = jnp.atleast_2d(b)[:, self.order]
         loops = lambda factors, rows: lax.map(partial(_by_loops, factors), rows)
-        x = inlined(self.inline, size, self.factors, rows, loops=loops, library=_by_triangles)
+        x = inlined(self.inline, self.factors, rows, loops=loops, library=_by_triangles)
         return x.reshape(b.shape)
 
 

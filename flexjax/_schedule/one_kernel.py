@@ -24,7 +24,8 @@ from .platform import stays_on_one_cpu
 T = TypeVar("T")
 
 _MUST_ASK = tuple(map(int, jaxlib.version.__version__.split(".")[:2])) < (0, 12)
-_LIBRARY_SIZE = 4096  # from this many entries on, XLA hands a sum to a library
+LIBRARY_SIZE = 4096  # from this many entries on, XLA hands a sum to a library
+LARGEST_INLINED = 32  # rows of a matrix, above which a library factorises it faster
 _LARGEST = 127  # unknowns, so that 32 past steps stay below that
 _DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 _PRIMITIVES = frozenset(
@@ -52,15 +53,13 @@ mlir.register_lowering(
 
 def fits_one_kernel(unknowns: int, data: PyTree, jaxprs: list[Any]) -> bool:
     """Whether a problem is so small and plain that its steps had better call no library."""
-    is_small = all(x.size < _LIBRARY_SIZE for x in jax.tree.leaves(data) if hasattr(x, "size"))
+    is_small = all(x.size < LIBRARY_SIZE for x in jax.tree.leaves(data) if hasattr(x, "size"))
     return unknowns <= _LARGEST and is_small and all(map(_needs_no_library, jaxprs))
 
 
-def inlined(inline: bool, size: int, *args: Any, loops: Callable, library: Callable) -> Any:
-    """`loops(*args)` on a CPU if one kernel is wanted. A library wins above a size of 32."""
-    if inline and size <= 32:
-        return lax.platform_dependent(*args, cpu=loops, default=library)
-    return library(*args)
+def inlined(inline: bool, *args: Any, loops: Callable, library: Callable) -> Any:
+    """`loops(*args)` on a CPU if one kernel is wanted."""
+    return lax.platform_dependent(*args, cpu=loops, default=library) if inline else library(*args)
 
 
 def one_kernel(jitted: Any) -> Callable[..., Any]:
@@ -101,7 +100,7 @@ def _needs_no_library(jaxpr: Any) -> bool:
 
 
 def _is_small(array: Any) -> bool:
-    return array.dtype.name in _DTYPES and array.size < _LIBRARY_SIZE
+    return array.dtype.name in _DTYPES and array.size < LIBRARY_SIZE
 
 
 def _is_own_code(eqn: Any) -> bool:

@@ -13,7 +13,7 @@ _STEPS = 6
 
 
 def nash_near(problem: FlatProblem, z: Vector, step: Scalar) -> tuple[Vector, Scalar]:
-    """Newton's method on the support; the profile, and its regret beside the payoffs in play.
+    """Newton's method on the support; the profile, and its error beside the payoffs in play.
 
     Ties make the equations singular, so the steps are damped (Levenberg 1944).
     """
@@ -25,7 +25,8 @@ def nash_near(problem: FlatProblem, z: Vector, step: Scalar) -> tuple[Vector, Sc
     def newton(_: Array, z: Vector) -> Vector:
         J, r = identity - jax.jacfwd(response)(z), z - response(z)
         damping = (0.01 * norm(r) + eps(z) ** 0.6) * identity
-        system = LU(jnp.block([[damping, J], [J.T, -damping]]), problem.is_inline)
+        # This runs seldom, so a slower factorisation is worth it to keep the path in one kernel.
+        system = LU(jnp.block([[damping, J], [J.T, -damping]]), problem.is_inline, 2 * z.size)
         return z - system.solve(jnp.concatenate([r, 0 * r]))[z.size :]
 
     z = response(repeat(_STEPS, newton, z))
@@ -33,4 +34,5 @@ def nash_near(problem: FlatProblem, z: Vector, step: Scalar) -> tuple[Vector, Sc
     z = jnp.concatenate([x / jnp.sum(x) for x in problem.split(z)])
     players = zip(problem.split(z), problem.split(problem.F(z)), strict=True)
     regrets = [(x @ (F - jnp.min(F))) / (1 / step + jnp.abs(x @ F)) for x, F in players]
-    return z, jnp.max(jnp.stack(regrets))
+    # Between two nearly tied actions the regret is tiny however they are mixed.
+    return z, jnp.maximum(jnp.max(jnp.stack(regrets)), jnp.max(jnp.abs(z - response(z))))

@@ -5,8 +5,8 @@ so we follow it by arc length: predict along the tangent, then correct with Newt
 unknowns are log p/(1 + λ) and log(1 + λ), in which the path straightens out as λ grows.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Array
 from .._flat.point import Candidate, evals
 from .._flat.problem import FlatProblem
 from .._linalg.dense import LU
+from .._schedule.one_kernel import LIBRARY_SIZE
 from .._util.arrays import Flag, Scalar, Vector, eps, norm, repeat, select
 from .base import AbstractSpecialist, Attempt
 from .support import nash_near
@@ -57,8 +58,16 @@ class _Path:
         return point[:-1] * jnp.exp(point[-1])
 
     def miss(self, logs: Vector, sharpness: Scalar) -> Vector:
-        utilities = jnp.concatenate(self.game.utilities(self.problem.split(self.profile(logs))))
-        return logs - self.normalised(utilities * (sharpness / self.scale))
+        """Zero if the logs are normalised, and differ from λu by one constant for each player.
+
+        Subtracting log softmax(λu) would do too, but at a large λ that is far from linear.
+        """
+        own = self.normalised(logs)
+        profile = self.problem.split(jnp.where(self.is_legal, jnp.exp(own), 0))
+        utilities = jnp.concatenate(self.game.utilities(profile))
+        gaps = self.problem.split(own - utilities * (sharpness / self.scale))
+        centred = [gap - jnp.sum(p * gap) for p, gap in zip(profile, gaps, strict=True)]
+        return jnp.where(self.is_legal, jnp.concatenate(centred), 0) + (logs - own)
 
     def equations(self, point: Vector) -> Vector:
         return self.miss(self.logs(point), jnp.expm1(point[-1])) * jnp.exp(-point[-1])
@@ -75,6 +84,10 @@ class LogitPath(AbstractSpecialist):
     def attempt(self, problem: FlatProblem, z0: Vector, rtol: Scalar, max_steps: int) -> Attempt:
         game: Any = problem.operator
         prox: Any = problem.proxes[0]
+        # The largest arrays are in a player's part of the Jacobian, and in the finish's system.
+        largest = max(game.payoffs[0].size * (z0.size + 1), 2 * z0.size * 2 * z0.size)
+        is_inline = problem.is_inline and largest < LIBRARY_SIZE
+        problem = dataclasses.replace(problem, is_inline=is_inline)
         scale = _typical_size(game.payoffs)
         path, most = _Path(problem, scale), min(max_steps, _MOST_STEPS)
         goal = jnp.log1p(scale / jnp.asarray(prox.temperature, z0.dtype))
@@ -156,13 +169,16 @@ def _step(path: _Path, walk: _Walk, goal: Scalar) -> _Walk:
 
     guess = point + length * tangent
     new, ahead, orientation, change = _corrected(path, guess, tangent)
-    apart: Callable[[Vector, Vector], Scalar] = lambda a, b: jnp.max(
-        jnp.abs(path.profile(path.logs(a)) - path.profile(path.logs(b)))
-    )
+    apart = jnp.max(jnp.abs(path.profile(path.logs(new)) - path.profile(path.logs(guess))))
     weights = path.weights(guess)
     turn = (weights * ahead) @ (weights * tangent) / norm(weights * tangent)
-    miss = jnp.maximum(apart(new, guess), 0.2 * jnp.abs(new[-1] - guess[-1]))
-    is_close = (miss < 0.03) & (apart(new, new + change) < 3e-4)
+    miss = jnp.maximum(apart, 0.2 * jnp.abs(new[-1] - guess[-1]))
+    # From a point that is off the path no step would succeed, so even tiny probabilities
+    # must have settled.
+    settled = path.logs(new)
+    unsettled = jnp.max(jnp.abs(path.logs(new + change) - settled) / (1 - 0.7 * settled))
+    rounding = jnp.minimum(8 * eps(new) * jnp.max(jnp.abs(settled)), 0.03)
+    is_close = (miss < 0.03) & (unsettled < 3e-4 + rounding)
     # Where branches cross, as in a symmetric game, the orientation changes however short the step.
     goes_straight_on = ((length <= _CROSSING) & (turn > 0.995)) | (length <= _SHORTEST)
     is_same_branch = ((orientation == walk.orientation) & (turn > 0.9)) | goes_straight_on

@@ -42,6 +42,21 @@ def test_three_players_with_illegal_actions_in_float32():
                 close((x * u).sum(1), best.max(1), 1e-4)
 
 
+@pytest.mark.slow
+def test_players_whose_payoffs_differ_a_thousandfold():
+    """The path then bends sharply where tiny probabilities wake up."""
+    U = np.random.default_rng(0).standard_normal((100, 2, 5, 5))
+    solve = lambda U: fx.solve(normal_form([1e3 * U[0], U[1]]))
+    solutions = jax.device_get(jax.jit(jax.vmap(solve))(U))
+    assert solutions.success.all()
+    x, y = solutions.value
+    for own, u in (
+        (x, np.einsum("bij,bj->bi", U[:, 0], y)),
+        (y, np.einsum("bij,bi->bj", U[:, 1], x)),
+    ):
+        close((own * u).sum(1), u.max(1), 1e-8)
+
+
 def test_the_path_selects_the_risk_dominant_equilibrium():
     """In a 2 × 2 coordination game it does (Turocy 2005), here against the better payoff."""
     stag_hunt = np.array([[5.0, 0], [4, 3]])
