@@ -158,10 +158,11 @@ def report(folder, options):
                 print(f"{path.stem}, {dtype}: {status}, {verdict}, {seconds[0]:.3f} s", flush=True)
     for (name, dtype), rows in results.items():
         outcomes, seconds, compile_seconds = zip(*rows, strict=True)
+        compiles = f"compile {np.median(compile_seconds):.0f} s" if name == "flexjax" else ""
         print(
             f"| {folder.name} | {name}, {dtype} | {outcomes.count('solved')} of {len(rows)} | "
             f"{outcomes.count('false')} false | {geometric_mean(seconds) * 1e3:.0f} ms | "
-            f"compile {np.median(compile_seconds):.0f} s |"
+            f"{compiles} |"
         )
 
 

@@ -6,6 +6,7 @@ Each function returns a problem, and a function that measures an answer without 
 import argparse
 import time
 
+import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
 
 import flexjax as fx
+from flexjax._flat import sparsity
 
 from .programs import Program, by_highs
 from .timing import clock
@@ -115,22 +117,57 @@ def leduc_by_highs():
 CASES = {case.__name__: case for case in (leduc, transport, traffic, american_put, obstacle)}
 
 
+def megabytes(program):
+    """Of the solve's own arrays, of the last plan and its factor, and of a dense factor."""
+    plan = list(sparsity._plans.values())[-1].plan
+    sizes = {
+        "work": program.compiled.memory_analysis().temp_size_in_bytes,
+        "plan": sum(x.nbytes for x in jax.tree.leaves(plan)),
+        "factor": 8 * len(plan.factor),
+        "dense": 8 * len(plan.diagonal) ** 2,
+    }
+    return ", ".join(f"{name} {size / 1e6:.3g}" for name, size in sizes.items())
+
+
+def compiled_solve(problem):
+    """The solve, as a function of the problem's floats. A sparse matrix's indices are constants."""
+    floats, rest = eqx.partition(problem, eqx.is_inexact_array)
+    solve = eqx.filter_jit(lambda floats: fx.solve(eqx.combine(floats, rest)))
+    start = time.perf_counter()
+    return solve.lower(floats).compile(), floats, time.perf_counter() - start
+
+
+def report(name):
+    problem, error = CASES[name]()
+    program, floats, compile_seconds = compiled_solve(problem)
+    solution, seconds = clock(program, floats)
+    print(
+        f"| {name} | {fx.Status(int(solution.status)).name} | {solution.steps} steps | "
+        f"{seconds:.3g} s | compile {compile_seconds:.0f} s | "
+        f"error {error(jax.device_get(solution.value)):.0e} | MB: {megabytes(program)} |",
+        flush=True,
+    )
+    if name == "leduc":
+        print(f"HiGHS takes {leduc_by_highs():.3g} s.")
+
+
+def report_compile_times():
+    rng = np.random.default_rng(0)
+    band = sp.diags_array(list(rng.random((3, 2000))), offsets=[0, 1, 40], shape=(2000, 3000))
+    for P, A in ((np.eye(10), rng.random((12, 10))), (sp.eye_array(3000), band)):
+        problem = fx.problems.quadratic_program(P, rng.standard_normal(A.shape[1]), A, -1, 1)
+        print(
+            f"A program of {A.shape[1]:,} unknowns compiles in {compiled_solve(problem)[2]:.1f} s."
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parts = [*CASES, "compile"]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     jax.config.update("jax_enable_x64", True)
     for name in parser.parse_args().only:
-        (problem, error), start = CASES[name](), time.perf_counter()
-        jax.block_until_ready(fx.solve(problem))
-        first, (solution, seconds) = time.perf_counter() - start, clock(fx.solve, problem)
-        status = fx.Status(int(solution.status)).name
-        print(
-            f"| {name} | {status} | {solution.steps} steps | {seconds:.3g} s | first call "
-            f"{first:.0f} s | error {error(jax.device_get(solution.value)):.0e} |",
-            flush=True,
-        )
-        if name == "leduc":
-            print(f"HiGHS takes {leduc_by_highs():.3g} s.")
+        report_compile_times() if name == "compile" else report(name)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import flexjax as fx
+from benchmarks.general_sum import regrets
+from benchmarks.layers import our_program, planted_programs
 
 from ..helpers import both_dtypes, close, game_gaps, monotone_matrix
 
@@ -50,6 +52,15 @@ def test_games_on_the_accelerator_schedule(accelerator_schedule, dtype):
     solution = jax.vmap(lambda A: fx.solve(fx.problems.matrix_game(A)))(A)
     assert np.all(solution.success)
     assert game_gaps(A, *solution.value).max() <= (1e-7 if dtype == np.float64 else 1e-4)
+
+
+@pytest.mark.slow
+def test_programs_and_general_sums_on_the_accelerator_schedule(accelerator_schedule):
+    data, z = planted_programs(np.random.default_rng(0), 20, 5, 1)
+    close(jax.vmap(our_program)(*map(np.float32, data)), z, 1e-4)
+    U = np.random.default_rng(0).standard_normal((20, 2, 3, 3)).astype(np.float32)
+    solution = jax.device_get(jax.vmap(lambda U: fx.solve(fx.problems.normal_form(U)))(U))
+    assert solution.success.all() and regrets(U, zip(*solution.value, strict=True)).max() < 1e-4
 
 
 def check_a_failure_stays_local():
