@@ -36,6 +36,7 @@ from .underflow import vanished_by_rounding
 _ONE_ENTRY = 32  # how far a single entry's error may exceed its share of the tolerance
 _LENIENCE = 6  # how much more of an entry's error passes once float32 can do no better
 _DISTANCE_PER_RTOL = 500
+_VIOLATION_PER_RTOL = 250
 
 
 class Tolerance(NamedTuple):
@@ -113,6 +114,8 @@ def judge(problem: FlatProblem, at: Candidate, tolerance: Tolerance, how: Circum
     is_excused = jnp.all(error <= jnp.maximum(lenience * allowed, spill / how.step))
     is_excused &= (together <= lenience**2) | (largest <= 100 * rtol * lent)
     entries_pass = (excess <= 1) | (is_lenient & is_excused)
+    if is_dual is not None:
+        entries_pass &= _keeps_constraints(problem, at, is_dual, lenience * allowed, rtol, how.step)
 
     # A game is judged by what its players could gain, which the entries' errors bound.
     if is_finite_game(problem):
@@ -212,6 +215,20 @@ def _without_dust(
 
     may_help = jnp.any(is_dust & (z != 0)) & jnp.any(error > allowed)
     return lax.cond(may_help, swept, lambda: (error, evals(problem, 0, 0)))
+
+
+def _keeps_constraints(
+    problem: FlatProblem, at: Candidate, is_dual: Array, allowed: Vector, rtol: Scalar, step: Scalar
+) -> Flag:
+    """Whether each constraint holds, beside its own terms or to a small amount in the user's units.
+
+    Beside an unknown of a million, 0.1 counts as a speck in float32. But a user who checks a
+    constraint on small unknowns would rightly call that broken.
+    """
+    unpriced = jnp.where(is_dual, 0, at.value)
+    broken = jnp.abs(problem.error(unpriced, at.F, jnp.zeros_like(unpriced), step))
+    is_kept = (broken <= allowed) | (problem.over_units(broken) <= _VIOLATION_PER_RTOL * rtol)
+    return jnp.all(is_kept | ~is_dual)
 
 
 def _geometric_mean(x: Vector) -> Scalar:

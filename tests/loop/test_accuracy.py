@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 
 import flexjax as fx
+from flexjax._flat.flatten import flatten
+from flexjax._flat.point import Candidate
+from flexjax._loop.accuracy import Circumstances, Tolerance, judge
 from flexjax.problems import affine, composite, constrained
 from flexjax.prox import Box, BoxSum, NonNegative, Simplex
 
@@ -157,3 +160,18 @@ def test_a_kink_is_solved_or_sent_to_the_prox():
     is_right = np.allclose(solution.value.z, [1, 0], atol=1e-4)
     assert is_right if solution.success else "smooth" in solution.message
     assert solution.success or "Ball" in solution.message
+
+
+def test_a_row_of_small_unknowns_must_hold_beside_a_huge_one():
+    """Any z₁ = z₂ solves it. Both count as specks beside z₀, but only one pair breaks the row."""
+    data = map(f32, (np.diag([1, 0, 0]), [-1e6, 0, 0], [[0, 1, -1]]))
+    problem = flatten(fx.problems.quadratic_program(*data, 0, 0, fx.prox.NonNegative()), None)[0]
+
+    @jax.jit
+    def is_right(z):
+        F, one = problem.F(z), jnp.ones((), f32)
+        at = Candidate(z, F, problem.error(z, F, 0 * z, one))
+        how = Circumstances(0 * z, one, one, jnp.array(True), 0.0, False)
+        return judge(problem, at, Tolerance(0 * one, 4e-6 * one, True), how).is_right
+
+    assert is_right(f32([1e6, 1e-5, 0, 0])) and not is_right(f32([1e6, 0.1, 0, 0]))
