@@ -17,6 +17,7 @@ plugins:
           options:
             # Equinox writes each `__init__` at run time, so the source alone lacks it.
             force_inspection: true
+            extensions: [docs/own_docstrings.py]
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             show_root_heading: true
             show_source: false

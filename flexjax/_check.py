@@ -52,8 +52,14 @@ class Diagnosis:
         return not self.findings
 
     def __str__(self) -> str:
-        verdict = self.findings or ("No fault found: F looks monotone, and the prox valid.",)
-        return "\n".join([*verdict, f"The Lipschitz constant is at least {self.lipschitz:.4g}."])
+        lines = list(self.findings)
+        if self.ok and self.monotonicity_witness is None:
+            lines.append("No fault found: F looks monotone, and the prox valid.")
+        elif self.ok:
+            lines.append("No fault found. F is not monotone, but a `normal_form` need not be.")
+        if self.lipschitz > 0:
+            lines.append(f"The Lipschitz constant is at least {self.lipschitz:.4g}.")
+        return "\n".join(lines)
 
 
 def check(problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int = 0) -> Diagnosis:
@@ -75,9 +81,6 @@ def check(problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int =
             raise TypeError("`check` reads the numbers: call it outside `jit`, `vmap` and `grad`.")
         z = np.asarray(flat.layout.flatten(z0))
         found = _diagnose(flat, z, samples, seed)
-        if flat.operator.is_normal_form:  # It is solved without monotonicity.
-            kept = tuple(x for x in found.findings if not x.startswith("F is not monotone"))
-            return dataclasses.replace(found, findings=kept)
         if not isinstance(problem.F, AbstractPlayers):
             return found
         owners = problem.F.owners(flat.layout.unflatten(jnp.asarray(z)))
@@ -147,10 +150,10 @@ def _diagnose(problem: FlatProblem, z: np.ndarray, samples: int, seed: int) -> D
     F_noise = noise * (_length(Fu, Fv) + lipschitz * _length(u, v))
     worst = _least_cosine(u - v, Fu - Fv, 0 * F_noise, F_noise)
     witness = None if worst is None else as_pair(u[worst], v[worst])
-    if witness is not None:
+    if witness is not None and not problem.operator.is_normal_form:
         findings.append(
             "F is not monotone (see `monotonicity_witness`), so convergence is not guaranteed. "
-            "In a saddle-point problem, is the maximiser's gradient negated?"
+            "Is each loss convex? In a saddle-point problem, is the maximiser's gradient negated?"
         )
     if problem.lipschitz is not None and lipschitz > 1.01 * problem.lipschitz:
         findings.append(f"`lipschitz` is {float(problem.lipschitz):.4g}, which is too small.")

@@ -68,7 +68,7 @@ _MESSAGES = {
         "monotone and continuous." + _SMOOTH
     ),
     Status.NONFINITE: (
-        "The solver met a NaN or an infinity. Look for one in `z0` and the data, and start "
+        "The solver met a NaN or an infinity. Look for one in the data and `z0`, and start "
         "where F is defined. Under `jit` or `vmap` an invalid argument, such as an empty "
         "box or a step size of 1/L or more, also ends here."
     ),
@@ -76,8 +76,8 @@ _MESSAGES = {
         "The solver stopped improving. If the residual is small, "
         "this precision cannot pin the solution down to the tolerance: the problem is too "
         "ill-conditioned, or `atol` or `rtol` too fine. If it is large, the problem may have no "
-        "solution, as with infeasible constraints, or F may not be monotone and continuous."
-        + _SMOOTH
+        "solution, or F may not be monotone and continuous. Huge `value.multipliers` point to "
+        "infeasible constraints." + _SMOOTH
     ),
     Status.DIVERGED: (
         "The iterates ran away. The problem may have no solution, as with infeasible "
@@ -156,6 +156,11 @@ class Solution(eqx.Module):
             advice = explain(status, self.residual.dtype, self._fixed_step)
             lines.append(f"{status.name} ({detail}): {advice}")
         return "\n".join(lines)
+
+
+def require_value(z: PyTree) -> None:
+    if isinstance(z, Solution):
+        raise TypeError("Pass `solution.value` here, not the whole `Solution`.")
 
 
 _ARRAYS: list[Any] = [None] * 7

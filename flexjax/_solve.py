@@ -23,9 +23,16 @@ from ._loop.stopping import RUNNING, Rule
 from ._operators.base import AbstractOperator
 from ._problem import Problem
 from ._schedule.platform import QUICK_COMPILE, full_precision
-from ._solution import ConvergenceWarning, History, Solution, Status, explain
+from ._solution import ConvergenceWarning, History, Solution, Status, explain, require_value
 from ._solvers.base import AbstractSolver
-from ._util.inputs import cast, cast_floats, is_concrete, require_count, require_nonnegative
+from ._util.inputs import (
+    cast,
+    cast_floats,
+    first_nan,
+    is_concrete,
+    require_count,
+    require_nonnegative,
+)
 
 _IMPLICIT = Implicit()
 
@@ -69,6 +76,7 @@ def solve(
             "`solver` must be a solver such as `flexjax.EG()` or "
             f"`flexjax.ProxFLEX(flexjax.Anderson())`, but is {solver!r}."
         )
+    require_value(z0)
     if isinstance(z0, AbstractSolver):
         raise TypeError("`z0` is a solver. Pass it by name: `solve(problem, solver=...)`.")
     if not isinstance(adjoint, AbstractAdjoint):
@@ -103,7 +111,7 @@ def solve(
             solution = _solve_fully(*inputs, only_attempt=False)
     if larger is not None:
         solution = dataclasses.replace(solution, value=solution.value[: len(start)])
-    return _report(solution, throw, _has_fixed_step(flat, solver))
+    return _report(solution, throw, _has_fixed_step(flat, solver), problem)
 
 
 def _is_watched(options: Options) -> bool:
@@ -175,14 +183,17 @@ _solve_fully = eqx.filter_jit(_solve)
 _solve_quickly = eqx.filter_jit(_solve, **QUICK_COMPILE)
 
 
-def _report(solution: Solution, throw: bool, fixed_step: bool) -> Solution:
+def _report(solution: Solution, throw: bool, fixed_step: bool, problem: Problem) -> Solution:
     if not is_concrete(solution.status):
         if not throw:
             return solution
         messages = [f"{s.name}: {explain(s, solution.residual.dtype, fixed_step)}" for s in Status]
         return eqx.branched_error_if(solution, ~solution.success, solution.status, messages)
     if int(solution.status) != Status.SUCCESS:
+        message = solution.message
+        if int(solution.status) == Status.NONFINITE and (path := first_nan(problem)):
+            message += f" There is a NaN in `problem{path}`."
         if throw:
-            raise RuntimeError(solution.message)
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+            raise RuntimeError(message)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return solution

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from jaxtyping import PyTree
 
 from ._problem import Problem
+from ._solution import require_value
 from ._util.inputs import default_dtype
 from .problems import matrix_game, sequence_form
 
@@ -46,6 +47,7 @@ def to_openspiel(game: Any, value: PyTree) -> Any:
         game: What was given to `from_openspiel`.
         value: The value of that problem's solution.
     """
+    require_value(value)
     game = _loaded(game)
     from open_spiel.python.policy import TabularPolicy  # pyright: ignore[reportMissingImports]
 

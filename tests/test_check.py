@@ -37,3 +37,8 @@ def test_check_finds_other_faults():
     assert "`lipschitz` is 0.5" in str(diagnosis)
     close(diagnosis.lipschitz, 5.0, 1e-6)
     assert "not finite" in str(fx.check(fx.Problem(jnp.log), -1.0))
+
+
+def test_a_general_sum_game_is_not_called_monotone():
+    diagnosis = fx.check(fx.problems.normal_form([np.eye(2), np.eye(2)]))
+    assert diagnosis.ok and "F is not monotone" in str(diagnosis)

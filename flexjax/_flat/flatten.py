@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from .._operators.base import AbstractOperator
 from .._problem import Problem
+from .._solution import require_value
 from .._util.arrays import Vector
 from .._util.inputs import as_arrays, cast, cast_floats, default_dtype, float_dtype, real_array
 from .._util.layout import Layout, is_unknown, split_by_prefix
@@ -38,6 +39,7 @@ def flatten(problem: Problem, z0: PyTree) -> tuple[FlatProblem, PyTree]:
             f"`problem` must be a `flexjax.Problem`, not {type(problem).__name__}. "
             "Wrap an operator as `Problem(F, prox)`."
         )
+    require_value(z0)
     z0 = as_arrays(problem.start if z0 is None else z0)
     if z0 is None:
         raise ValueError("This problem has no start of its own: pass `z0`.")

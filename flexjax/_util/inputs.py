@@ -160,3 +160,11 @@ def require_count(value: Any, name: str, least: int) -> None:
 def require_callable(value: Any, name: str, form: str) -> None:
     if not callable(value):
         raise TypeError(f"`{name}` must be a function {form}, not {type(value).__name__}.")
+
+
+def first_nan(tree: PyTree) -> str | None:
+    """The path to the first array that can be read now and holds a NaN."""
+    for path, x in jax.tree.leaves_with_path(tree):
+        if is_float(x) and is_concrete(x) and jnp.isnan(x).any():
+            return jax.tree_util.keystr(path)
+    return None

@@ -11,6 +11,7 @@ from .._flat.game import as_game, is_finite_game
 from .._operators.sequence_form import SequenceForm
 from .._problem import Problem
 from .._schedule.platform import full_precision
+from .._solution import require_value
 from .._util.arrays import Scalar, Vector, eps
 from .._util.inputs import as_arrays, cast_floats, float_dtype, is_sparse
 from ._residuals import prepare
@@ -23,6 +24,7 @@ def game_value(problem: Problem, z: PyTree) -> Array:
     For a `normal_form` it is each player's expected payoff. At an exact equilibrium of a zero-sum
     game the gradient in A is xyᵀ, also where there are many equilibria.
     """
+    require_value(z)
     if isinstance(problem, Problem) and isinstance(problem.F, SequenceForm):
         x, y = (jnp.asarray(as_arrays(plan)) for plan in z)
         A, x, y = cast_floats((problem.F.A, x, y), float_dtype((x, y)) or problem.F.e.dtype)
@@ -68,7 +70,7 @@ def log_strategies(problem: Problem, z: PyTree) -> tuple[Vector, ...]:
     """The logarithms of the strategies z, which must be the game's logit equilibrium.
 
     They stay finite and differentiable where a probability underflows, as a likelihood needs.
-    An illegal action gets −inf.
+    An illegal action gets −inf. A NaN among the legal payoffs gives NaN.
     """
     flat, z, _ = prepare(problem, z)
     if not is_finite_game(flat) or any(prox.is_constraint for prox in flat.proxes):
@@ -84,6 +86,8 @@ def log_strategies(problem: Problem, z: PyTree) -> tuple[Vector, ...]:
         is_open = is_legal & ~jnp.isposinf(costs)
         gaps = jnp.where(is_open, costs[top] - costs, 0) / prox.temperature
         logs = jnp.log(jnp.where(is_sizeable, x, x[top])) + jnp.where(is_sizeable, 0, gaps)
+        # A failed solve returns its start, whose logarithms would hide bad payoffs from the loss.
+        logs = jnp.where(jnp.any(is_open & jnp.isnan(costs)), jnp.nan, logs)
         return jnp.where(is_open, logs, -jnp.inf)
 
     return tuple(map(of_player, flat.split(z), flat.split(_costs(flat, z)), flat.proxes, legal))

@@ -42,3 +42,13 @@ def test_the_value_of_any_profile_has_its_plain_derivative():
     close(jax.value_and_grad(along)(0.5), [2, -1])
     with pytest.raises(TypeError, match="temperature"):
         fx.measures.log_strategies(problem, (y, y))
+
+
+def test_nan_payoffs_are_named_and_reach_the_likelihood():
+    problem = fx.problems.matrix_game([[1, np.nan], [0, 1]], temperature=0.5)
+    with pytest.warns(fx.ConvergenceWarning, match="NaN in `problem.F.A`"):
+        solution = fx.solve(problem)
+    assert np.isnan(fx.measures.log_strategies(problem, solution.value)).all()
+    for takes_a_value in (fx.solve, fx.measures.regret, fx.measures.game_value):
+        with pytest.raises(TypeError, match="solution.value"):
+            takes_a_value(problem, solution)
