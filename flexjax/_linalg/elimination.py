@@ -17,8 +17,9 @@ Indices = Any  # integers: NumPy's while planning, JAX's in the solve
 
 _LARGEST_TAIL = 3000
 _MOST_UPDATES = 30_000_000
-# A dense update is about 40 times as quick as a sparse one, and this is the root of that.
-_DENSE_FROM = 1 / 6
+# The rest is taken as dense once every unknown is linked to this share of it. A dense update is
+# 40 to 100 times as quick as a sparse one and needs no plan, so it pays well before all are linked.
+_DENSE_FROM = 1 / 10
 
 
 class Elimination(NamedTuple):
@@ -94,7 +95,7 @@ def _rounds(rows: Indices, columns: Indices, size: int) -> tuple[list, Indices] 
     left, rounds, updates = np.arange(size), [], 0
     while len(left) > 16:
         degrees = np.diff(graph.indptr).astype(np.int64) - 1
-        if degrees.min() > _DENSE_FROM * len(left):
+        if degrees.min() > _DENSE_FROM * len(left) and len(left) <= _LARGEST_TAIL:
             break
         is_pivot = _independent(graph, degrees)
         is_pivot[np.argmax(degrees)] &= not is_pivot.all()  # The tail is never empty.
