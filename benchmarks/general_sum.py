@@ -1,7 +1,6 @@
 """General-sum games: the share solved, and the time beside Gambit, Nashpy and QuantEcon."""
 
 import importlib.util
-import time
 import warnings
 
 import jax
@@ -52,9 +51,8 @@ def by_peer(name, solve, games):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         solve(games[0])
-        start = time.perf_counter()
-        profiles = list(map(solve, games))
-    seconds = (time.perf_counter() - start) * COUNT / len(games)
+        profiles, seconds = clock(lambda: list(map(solve, games)), budget=3)
+    seconds *= COUNT / len(games)
     uniform = [np.full(n, 1 / n) for n in games.shape[2:]]
     profiles = [uniform if p is None else p for p in profiles]
     return Run(name, seconds, np.median(regrets(games, profiles))), profiles
