@@ -18,7 +18,7 @@ Indices = Any  # integers: NumPy's while planning, JAX's in the solve
 _LARGEST_TAIL = 3000
 _MOST_UPDATES = 30_000_000
 # The rest is taken as dense once every unknown is linked to this share of it. A dense update is
-# 40 to 100 times as quick as a sparse one and needs no plan, so it pays well before all are linked.
+# about 40 times as quick as a sparse one and needs no plan, so it pays well before all are linked.
 _DENSE_FROM = 1 / 10
 
 
@@ -101,7 +101,7 @@ def _rounds(rows: Indices, columns: Indices, size: int) -> tuple[list, Indices] 
         is_pivot[np.argmax(degrees)] &= not is_pivot.all()  # The tail is never empty.
         updates += np.sum(degrees[is_pivot] ** 2)
         if updates > _MOST_UPDATES:
-            return (rounds, left) if len(left) <= _LARGEST_TAIL else None
+            break
         links, rest = graph[is_pivot][:, ~is_pivot], left[~is_pivot]
         named = sp.csr_array(
             (links.data, rest[links.indices], links.indptr), (links.shape[0], size)
