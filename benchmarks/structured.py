@@ -5,6 +5,8 @@ Each function returns a problem, and a function that measures an answer without 
 
 import argparse
 import time
+import timeit
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -17,6 +19,7 @@ from scipy.sparse.linalg import spsolve
 
 import flexjax as fx
 from flexjax._flat import sparsity
+from flexjax._linalg.elimination import plan_elimination
 
 from .programs import Program, by_highs
 from .timing import clock
@@ -161,13 +164,24 @@ def report_compile_times():
         )
 
 
+def report_planning_times():
+    seconds = []
+    for size in (10_000, 100_000):
+        band = sp.diags_array([1.0] * 13, offsets=range(-6, 7), shape=(size, size), format="coo")
+        plan = partial(plan_elimination, *band.coords, size)
+        seconds.append(min(timeit.repeat(plan, number=1, repeat=3)))
+        print(f"A band of half-width 6 and {size:,} unknowns is planned in {seconds[-1]:.2f} s.")
+    print(f"The ratio is {seconds[1] / seconds[0]:.1f}.")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = [*CASES, "compile"]
+    others = {"compile": report_compile_times, "planning": report_planning_times}
+    parts = [*CASES, *others]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     jax.config.update("jax_enable_x64", True)
     for name in parser.parse_args().only:
-        report_compile_times() if name == "compile" else report(name)
+        others[name]() if name in others else report(name)
 
 
 if __name__ == "__main__":

@@ -3,15 +3,19 @@
 A monotone matrix plus a positive diagonal can be eliminated in any order, with no pivoting. We go
 in rounds. Each eliminates unknowns of low degree that do not touch each other (Liu 1985), so its
 updates can all run at once. What is left when the matrix has filled up is factorised as dense.
+Every round must do work in proportion to the graph that it reads, so planning takes time in
+proportion to the plan. On a band that gives cyclic reduction, which is nested dissection.
 
 The factor is one array of slots: the diagonal, then a pair for each edge from a pivot to a later
-unknown, below and above the diagonal, then the dense tail, and last one that padding writes to.
+unknown, below and above the diagonal, then the dense tail, and last a zero and a one for padding.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 Indices = Any  # integers: NumPy's while planning, JAX's in the solve
 
@@ -20,6 +24,11 @@ _MOST_UPDATES = 30_000_000
 # The rest is taken as dense once every unknown is linked to this share of it. A dense update is
 # about 40 times as quick as a sparse one and needs no plan, so it pays well before all are linked.
 _DENSE_FROM = 1 / 10
+# A round takes higher degrees too until it makes an update for every so many entries of the graph.
+# That adds fill, so we ask for little until planning has read many entries.
+_READS_PER_UPDATE, _READS_PER_UPDATE_IN_HASTE, _HASTE_FROM = 256, 16, 50_000_000
+_SMALLEST_TAIL = 16
+_UPDATES_AT_ONCE = 2**16
 
 
 class Elimination(NamedTuple):
@@ -35,98 +44,131 @@ class Elimination(NamedTuple):
     factor: Indices  # empty, with as many rows as there are slots
 
 
+class _Order(NamedTuple):
+    pivots: Indices  # in the order of elimination
+    rounds: Indices  # where each round starts among the pivots, and where the last ends
+    links: sp.csr_array  # a row for each pivot: the later unknowns that it is linked to
+    tail: Indices
+
+
 def plan_elimination(rows: Indices, columns: Indices, size: int) -> Elimination | None:
     """None if the factor would be too large."""
-    if (found := _rounds(rows, columns, size)) is None:
+    graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
+    graph = graph + graph.T + sp.eye_array(size, dtype=bool, format="csr")
+    if (order := _by_degree(graph) or _along_band(graph)) is None:
         return None
-    rounds, tail = found
-    turn = np.full(size, len(rounds))
-    for k, (pivots, _) in enumerate(rounds):
-        turn[pivots] = k
-    place = np.full(size, -1)
-    place[tail] = np.arange(len(tail))
-    keys = np.concatenate([[-1], *(_keys(pivots, links, size) for pivots, links in rounds)])
-    order = np.argsort(keys)
-    ordered, first_dense = keys[order], size + 2 * (len(keys) - 1)
-    spare = first_dense + len(tail) ** 2
+    pivots, rounds, links, tail = order
+    links.sort_indices()
+    starts, later = links.indptr.astype(np.int64), links.indices
+    degrees, turn = np.diff(starts), np.argsort(np.r_[pivots, tail])
+    own = np.repeat(np.arange(len(pivots)), degrees)
+    keys, first_dense = own * size + later, size + 2 * links.nnz
+    zero = first_dense + len(tail) ** 2
 
     def slot(i: Indices, j: Indices) -> Indices:
-        is_above = turn[i] < turn[j]
-        key = np.where(is_above, i * size + j, j * size + i)
-        edge = order[np.minimum(np.searchsorted(ordered, key), len(keys) - 1)] - 1
+        row, column = turn[i], turn[j]
+        first, is_above = np.minimum(row, column), row < column
+        edge = np.searchsorted(keys, first * size + np.where(is_above, j, i))
         sparse = np.where(i == j, i, size + 2 * edge + is_above)
-        dense = first_dense + place[i] * len(tail) + place[j]
-        return np.where((place[i] >= 0) & (place[j] >= 0), dense, sparse).astype(np.int32)
+        dense = first_dense + (row - len(pivots)) * len(tail) + column - len(pivots)
+        return np.where(first < len(pivots), sparse, dense).astype(np.int32)
 
-    updates, edges, done = [], [], 0
-    for pivots, links in rounds:
-        degrees, later = np.diff(links.indptr), links.indices.astype(np.int64)
-        own = np.repeat(np.arange(len(pivots)), degrees)
-        below = size + 2 * (done + np.arange(links.nnz))
-        # Every two edges of one pivot make an update.
-        counts = degrees[own]
-        a = np.repeat(np.arange(links.nnz), counts)
-        b = np.arange(len(a)) - np.repeat(np.cumsum(counts) - counts - links.indptr[own], counts)
-        work = slot(later[a], later[b]), below[a], below[b] + 1, pivots[own[a]]
-        updates.append(np.stack(work).astype(np.int32))
-        edges.append(np.stack([pivots[own], later, below]).astype(np.int32))
-        done += links.nnz
-    rows, columns, everyone = rows.astype(np.int64), columns.astype(np.int64), np.arange(size)
+    # Every two edges of one pivot make an update.
+    before = np.r_[0, np.cumsum(degrees**2)]
+
+    def updates(numbers: Indices) -> tuple[Indices, ...]:
+        k = np.searchsorted(before, numbers, "right") - 1
+        a, b = starts[k] + np.divmod(numbers - before[k], degrees[k])
+        return slot(later[a], later[b]), size + 2 * a, size + 2 * b + 1, pivots[k]
+
+    edges = lambda numbers: (pivots[own[numbers]], later[numbers], size + 2 * numbers)
     return Elimination(
         rows.astype(np.int32),
         columns.astype(np.int32),
         slot(rows, columns),
-        slot(everyone, everyone),
-        _in_chunks(updates, [spare] * 4),
-        _in_chunks(edges, [size, size, spare - 1]),
+        slot(np.arange(size), np.arange(size)),
+        _in_chunks(updates, before[rounds], [zero, zero, zero, zero + 1]),
+        _in_chunks(edges, starts[rounds], [size, size, zero]),
         tail.astype(np.int32),
-        np.zeros((spare + 1, 0), np.int32),
+        np.zeros((zero + 2, 0), np.int32),
     )
 
 
-def _keys(pivots: Indices, links: sp.csr_array, size: int) -> Indices:
-    return np.repeat(pivots, np.diff(links.indptr)) * size + links.indices
-
-
-def _rounds(rows: Indices, columns: Indices, size: int) -> tuple[list, Indices] | None:
-    """For each round its pivots and the unknowns that each is linked to; and the tail."""
-    graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
-    graph = graph + graph.T + sp.eye_array(size, dtype=bool, format="csr")
-    left, rounds, updates = np.arange(size), [], 0
-    while len(left) > 16:
+def _by_degree(graph: sp.csr_array) -> _Order | None:
+    size = len(graph.indptr) - 1
+    left, updates, reads = np.arange(size), 0, 0
+    pivots, rows = [left[:0]], [sp.csr_array((0, size), dtype=bool)]
+    while len(left) > _SMALLEST_TAIL:
         degrees = np.diff(graph.indptr).astype(np.int64) - 1
         if degrees.min() > _DENSE_FROM * len(left) and len(left) <= _LARGEST_TAIL:
             break
-        is_pivot = _independent(graph, degrees)
+        reads += graph.nnz
+        share = _READS_PER_UPDATE if reads < _HASTE_FROM else _READS_PER_UPDATE_IN_HASTE
+        is_pivot = _independent(graph, degrees, graph.nnz / share)
         is_pivot[np.argmax(degrees)] &= not is_pivot.all()  # The tail is never empty.
         updates += np.sum(degrees[is_pivot] ** 2)
         if updates > _MOST_UPDATES:
             break
         links, rest = graph[is_pivot][:, ~is_pivot], left[~is_pivot]
-        named = sp.csr_array(
-            (links.data, rest[links.indices], links.indptr), (links.shape[0], size)
-        )
-        rounds.append((left[is_pivot], named))
+        pivots.append(left[is_pivot])
+        named = links.data, rest[links.indices], links.indptr
+        rows.append(sp.csr_array(named, (links.shape[0], size)))
         graph, left = (graph[~is_pivot][:, ~is_pivot] + links.T @ links).tocsr(), rest
-    return (rounds, left) if len(left) <= _LARGEST_TAIL else None
+    if len(left) > _LARGEST_TAIL:
+        return None
+    links = sp.csr_array(sp.vstack(rows))
+    return _Order(np.concatenate(pivots), np.cumsum(list(map(len, pivots))), links, left)
 
 
-def _independent(graph: sp.csr_array, degrees: Indices) -> np.ndarray:
+def _independent(graph: sp.csr_array, degrees: Indices, least_work: float) -> np.ndarray:
     """Unknowns of nearly the least degree, no two of them linked."""
-    is_open, is_chosen = degrees <= 1.5 * degrees.min() + 2, np.zeros(len(degrees), bool)
-    candidates = np.flatnonzero(is_open)
-    for i in candidates[np.argsort(degrees[candidates], kind="stable")]:
-        if is_open[i]:
-            is_chosen[i] = True
-            is_open[graph.indices[graph.indptr[i] : graph.indptr[i + 1]]] = False
+    is_open, is_chosen = np.ones(len(degrees), bool), np.zeros(len(degrees), bool)
+    while is_open.any() and np.sum((degrees[is_chosen] + 1) ** 2) < least_work:
+        candidates = np.flatnonzero(is_open & (degrees <= 1.5 * degrees[is_open].min() + 2))
+        for i in candidates[np.argsort(degrees[candidates], kind="stable")].tolist():
+            if is_open[i]:
+                is_chosen[i] = True
+                is_open[graph.indices[graph.indptr[i] : graph.indptr[i + 1]]] = False
     return is_chosen
 
 
-def _in_chunks(rounds: list[Indices], padding: list[int]) -> Indices:
-    """No chunk holds work from two rounds. The size balances padding against the loop's cost."""
-    total = sum(x.shape[1] for x in rounds)
-    size = int(np.clip(np.sqrt(400 * total / max(len(rounds), 1)), 16, 4096))
-    filler = lambda count: np.repeat(np.array(padding, np.int32)[:, None], count, axis=1)
-    padded = [part for x in rounds for part in (x, filler(-x.shape[1] % size))]
-    joined = np.concatenate([*padded, filler(0 if total else size)], axis=1)
-    return np.ascontiguousarray(joined.reshape(len(padding), -1, size).swapaxes(0, 1))
+def narrow_order(graph: sp.csr_array, widest: int) -> Indices | None:
+    """An order into a band. None if a row is too full: SciPy would sort it in quadratic time."""
+    is_sparse = np.diff(graph.indptr).max() <= 2 * widest + 1
+    return reverse_cuthill_mckee(graph, symmetric_mode=True) if is_sparse else None
+
+
+def _along_band(graph: sp.csr_array) -> _Order | None:
+    """One pivot a round. On a long band that takes a sixth of the updates of cyclic reduction."""
+    if (order := narrow_order(graph, _LARGEST_TAIL)) is None:
+        return None
+    size = len(order)
+    # A row fills in from its first entry to the diagonal.
+    first = np.minimum.reduceat(np.argsort(order)[graph.indices], graph.indptr[:-1])[order]
+    degrees = np.cumsum(np.bincount(first, minlength=size) - 1)
+    count = np.count_nonzero(np.cumsum(degrees[:-_SMALLEST_TAIL] ** 2) <= _MOST_UPDATES)
+    if size - count > _LARGEST_TAIL:
+        return None
+    widths = np.arange(size) - first
+    earlier = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - np.arange(size), widths)
+    entries = np.ones(len(earlier), bool), (earlier, np.repeat(order, widths))
+    links = sp.csr_array(entries, (size, size))[:count]
+    return _Order(order[:count], np.arange(count + 1), links, order[count:])
+
+
+def _in_chunks(work: Callable[[Indices], tuple], rounds: Indices, padding: list[int]) -> Indices:
+    """No chunk holds work from two rounds. The size balances padding against the loop's cost.
+
+    `work` describes pieces of work by their numbers, and `rounds` holds each round's first number.
+    """
+    counts, total = np.diff(rounds), rounds[-1]
+    size = min(np.sqrt(400 * total / max(len(counts), 1)), counts.max(initial=0))
+    size = int(np.clip(size, 16, 4096))
+    gaps = np.r_[0, np.cumsum(-counts % size)]
+    chunks = np.empty((max((total + gaps[-1]) // size, 1), len(padding), size), np.int32)
+    chunks[:] = np.array(padding)[:, None]
+    for start in range(0, total, _UPDATES_AT_ONCE):
+        numbers = np.arange(start, min(start + _UPDATES_AT_ONCE, total))
+        places = numbers + gaps[np.searchsorted(rounds, numbers, "right") - 1]
+        chunks[places // size, :, places % size] = np.stack(work(numbers), axis=1)
+    return chunks

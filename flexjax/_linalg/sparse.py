@@ -47,7 +47,8 @@ class SparseLU(AbstractInverse):
     tail: LU
 
     def __init__(self, values: Vector, diagonal: Vector, plan: Elimination) -> None:
-        slots = _add(jnp.zeros(len(plan.factor), values.dtype), plan.slots, values)
+        # Padding divides by the last slot, and a NaN there would trip `jax_debug_nans`.
+        slots = _add(jnp.zeros(len(plan.factor), values.dtype).at[-1].set(1), plan.slots, values)
 
         def update(slots: Vector, chunk: Array) -> tuple[Vector, None]:
             below, above, pivot = (_take(slots, indices) for indices in chunk[1:])
@@ -55,9 +56,10 @@ class SparseLU(AbstractInverse):
 
         slots = lax.scan(update, _add(slots, plan.diagonal, diagonal), plan.updates)[0]
         size, count = len(diagonal), len(plan.tail)
-        self.plan, self.tail = plan, LU(slots[-1 - count**2 : -1].reshape(count, count), False)
+        self.plan, self.tail = plan, LU(slots[-2 - count**2 : -2].reshape(count, count), False)
         self.pivots = slots[:size].at[plan.tail].set(1)
-        pivots, places = _take(jnp.pad(self.pivots, (0, 1)), plan.edges[:, 0]), plan.edges[:, 2]
+        pivots = _take(jnp.concatenate([self.pivots, slots[-1:]]), plan.edges[:, 0])
+        places = plan.edges[:, 2]
         self.below, self.above = (_take(slots, places + side) / pivots for side in (0, 1))
 
     def solve(self, b: Vector, transposed: bool = False) -> Vector:

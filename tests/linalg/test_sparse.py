@@ -4,23 +4,28 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+import flexjax as fx
+from flexjax._linalg import elimination
 from flexjax._linalg.elimination import plan_elimination
 from flexjax._linalg.sparse import SparseLU
 
 from ..helpers import close
 
 
+def band(size, width):
+    offsets = np.arange(-width, width + 1)
+    return sp.diags_array(list(np.sign(offsets) + 0.0), offsets=offsets, shape=(size, size)).tocoo()
+
+
 def patterns():
     line = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(20, 20))
     skew = sp.random_array((300, 300), density=0.006, rng=np.random.default_rng(0))
-    return [sp.kronsum(line, line), skew - skew.T, sp.eye_array(200)]
+    return [sp.kronsum(line, line), skew - skew.T, sp.eye_array(200), band(3000, 3)]
 
 
-@pytest.mark.parametrize("matrix", patterns(), ids=["grid", "skew", "diagonal"])
-def test_the_factor_agrees_with_superlu(matrix):
-    matrix, size = sp.coo_array(matrix), matrix.shape[0]
-    plan, b = plan_elimination(*matrix.coords, size), np.random.default_rng(1).standard_normal(size)
-    assert len(plan.tail) < size / 3
+def check_factor(matrix, plan):
+    size = matrix.shape[0]
+    b = np.random.default_rng(1).standard_normal(size)
 
     @jax.jit
     def both(values):
@@ -29,6 +34,40 @@ def test_the_factor_agrees_with_superlu(matrix):
 
     shifted = (matrix + 0.1 * sp.eye_array(size)).tocsc()
     close(both(matrix.data), (spsolve(shifted, b), spsolve(shifted.T, b)), 1e-9)
+
+
+@pytest.mark.parametrize("matrix", patterns(), ids=["grid", "skew", "diagonal", "band"])
+def test_the_factor_agrees_with_superlu(matrix):
+    matrix = sp.coo_array(matrix)
+    plan = plan_elimination(*matrix.coords, matrix.shape[0])
+    assert len(plan.tail) < matrix.shape[0] / 3
+    check_factor(matrix, plan)
+
+
+def test_a_band_is_eliminated_in_few_rounds():
+    # From its two ends, it would take 10,000 rounds of a chunk each.
+    assert len(plan_elimination(*band(20_000, 6).coords, 20_000).edges) < 1000
+
+
+def test_a_band_too_long_for_few_rounds_is_eliminated_along_its_length(monkeypatch):
+    monkeypatch.setattr(elimination, "_MOST_UPDATES", 50_000)
+    order = np.random.default_rng(0).permutation(5000)
+    matrix = band(5000, 3).tocsr()[order][:, order].tocoo()
+    check_factor(matrix, plan_elimination(*matrix.coords, 5000))
+
+
+def test_padding_makes_no_nan():
+    matrix = band(200, 2)
+    plan = jax.device_put(plan_elimination(*matrix.coords, 200))
+    with jax.debug_nans(), jax.debug_infs():
+        SparseLU(matrix.data, np.ones(200), plan).solve(np.ones(200))
+
+
+def test_a_sparse_gradient_under_debug_nans():
+    M = band(200, 2) + 4 * sp.eye_array(200)
+    total = lambda q: fx.solve(fx.problems.affine(M, q), solver=fx.EG()).value.sum()
+    with jax.debug_nans():
+        close(jax.grad(total)(np.ones(200)), -spsolve(M.T.tocsc(), np.ones(200)), 1e-6)
 
 
 def test_a_pattern_that_fills_up_gets_no_plan():
