@@ -137,6 +137,11 @@ def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:
         return fn(eqx.combine(treedef.unflatten(leaves), rest), *inputs)
 
     closed = jax.make_jaxpr(call)(leaves, *inputs)
+    if any(isinstance(x, jax.Ref) for x in [*closed.consts, *leaves]):
+        raise TypeError(
+            "A function of the problem uses a `jax.new_ref` from outside, but must be pure: "
+            "read the reference first, as `value = ref[...]`, and use that."
+        )
     consts = [x if eqx.is_array(x) else jnp.asarray(x) for x in closed.consts]
     data = [*consts, *leaves]
     return Staged(_Program(_without_constants(closed), len(data)), data)

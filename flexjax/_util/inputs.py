@@ -38,8 +38,35 @@ def _to_bcoo(x: Any) -> Any:
     if isinstance(x, sparse.CSC):
         return _to_bcoo(x.T).T
     if hasattr(x, "indptr"):
-        return sparse.BCSR((x.data, x.indices, x.indptr), shape=x.shape).to_bcoo()
+        x = sparse.BCSR((x.data, x.indices, x.indptr), shape=x.shape).to_bcoo()
+    if x.n_batch or x.n_dense:
+        return sparse.bcoo_update_layout(x, n_batch=0, n_dense=0)
     return x
+
+
+@jax.ensure_compile_time_eval()
+def summed(x: Any) -> Any:
+    """The same matrix with each entry stored once, so that its data can be read entry by entry.
+
+    Traced indices cannot change in number, so what is left over of them holds zeros.
+    """
+    is_known = is_concrete(x.indices)
+    xp: Any = np if is_known else jnp
+    indices = xp.asarray(x.indices).astype(np.promote_types(x.indices.dtype, np.int32))
+    shape = xp.asarray([x.shape], indices.dtype)
+    is_inside = xp.all((indices < shape) & (indices >= -shape), axis=1)  # The rest is padding.
+    wrapped = xp.where(is_inside[:, None], indices % xp.maximum(shape, 1), 0)
+    order = xp.flatnonzero(is_inside) if is_known else xp.arange(x.nse)
+    order = order[xp.lexsort(wrapped[order].T[::-1])]
+    places = wrapped[order]
+    is_first = xp.any(xp.diff(places, axis=0, prepend=places[:1] - 1) != 0, axis=1)
+    if x.nse == 0 or (is_known and is_first.sum() == x.nse and indices.min() >= 0):
+        return x
+    groups, data = xp.cumsum(is_first) - 1, jnp.where(is_inside, x.data, jnp.zeros((), x.dtype))
+    places = places[is_first] if is_known else jnp.zeros_like(places).at[groups].set(places)
+    total = jnp.zeros(len(places), x.dtype).at[groups]
+    data = (total.max if x.dtype == bool else total.add)(data[order])
+    return sparse.BCOO((data, jnp.asarray(places)), shape=x.shape)
 
 
 def as_arrays(tree: PyTree) -> PyTree:
@@ -88,7 +115,10 @@ def cast_floats(tree: PyTree, dtype: Any) -> PyTree:
 
 
 def real_array(x: Any, name: str, ndim: int | None = None, *, empty: bool = False) -> Any:
-    """A real float array, dense or BCOO, or an error that names `name`."""
+    """A real array of float32 at least, dense or a `summed` BCOO, or an error naming `name`."""
+    if hasattr(x, "tocoo") and x.dtype.kind in "iu":  # JAX may cut integers to 32 bits.
+        x = x.tocoo(copy=True)
+        x.data = x.data.astype(float)
     if is_sparse(x):
         x = _to_bcoo(x)
     elif any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(x)):
@@ -109,11 +139,19 @@ def real_array(x: Any, name: str, ndim: int | None = None, *, empty: bool = Fals
         )
     if 0 in x.shape and not empty:
         raise ValueError(f"`{name}` is empty (shape {x.shape}): give it an entry.")
-    if jnp.issubdtype(x.dtype, jnp.floating):
-        return x
-    # The indices of a sparse matrix must stay known under `jit`.
-    with jax.ensure_compile_time_eval():
-        return x.astype(default_dtype())
+    dtype = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else default_dtype()
+    return _converted(x, dtype if dtype.itemsize >= 4 else np.dtype(np.float32))
+
+
+@jax.ensure_compile_time_eval()
+def _converted(x: Any, dtype: np.dtype) -> Any:
+    """The indices of a sparse matrix must stay known under `jit`."""
+    if not is_sparse(x):
+        return x if x.dtype == dtype else x.astype(dtype)
+    if x.dtype != dtype:  # `BCOO.astype` would sum in the narrow type. True and True make True.
+        x = summed(x) if x.dtype == bool else x
+        x = sparse.BCOO((x.data.astype(dtype), x.indices), shape=x.shape)
+    return summed(x) if x.ndim > 1 else x.todense()
 
 
 def stated_dtype(*inputs: Any) -> np.dtype:

@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 
 from .._operators.affine import Affine
 from .._problem import Problem
-from .._util.inputs import cast_floats, float_dtype, real_array
+from .._util.inputs import cast_floats, real_array, stated_dtype
 
 
 def affine(M: Any, q: Any, prox: PyTree = None) -> Problem:
@@ -20,14 +20,12 @@ def affine(M: Any, q: Any, prox: PyTree = None) -> Problem:
         q: A vector.
         prox: The prox of g.
     """
-    # Lists and integers state no precision, so they follow the other argument.
-    stated = float_dtype([x for x in (M, q) if not isinstance(x, list | tuple)])
+    dtype = stated_dtype(M, q)
     M, q = real_array(M, "M", ndim=2), real_array(q, "q", ndim=1)
     if M.shape != (len(q), len(q)):
         raise ValueError(
             f"`M` must be square with one row per entry of `q`, but the shapes are "
             f"{M.shape} and {q.shape}."
         )
-    dtype = M.dtype if stated is None or hasattr(M, "nse") else stated
     M, q = cast_floats((M, q), dtype)
     return Problem(Affine(M, q), prox, start=np.zeros(len(q), dtype))

@@ -84,3 +84,11 @@ def test_new_data_compiles_nothing_and_is_never_stale(caplog):
     fx.solve(problem, 0.0, fx.EG())
     state["t"] = 2.0
     close(fx.solve(problem, 0.0, fx.EG()).value, 2.0)
+
+
+def test_a_reference_from_outside_is_refused():
+    target = jax.new_ref(jnp.ones(2))
+    with pytest.raises(TypeError, match="read the reference first"):
+        fx.solve(fx.Problem(lambda z: z - target[...]), jnp.zeros(2), fx.EG())
+    with pytest.raises(TypeError, match="read the reference first"):
+        fx.solve(fx.Problem(lambda z, t: z - t[...], args=(target,)), jnp.zeros(2), fx.EG())
