@@ -5,23 +5,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import PyTree
-from scipy.sparse.linalg import splu
 
 from .._operators.program import Program, ProgramValue
 from .._problem import Problem
-from .._util.arrays import eps
-from .._util.inputs import cast_floats, is_concrete, is_sparse, real_array, require, stated_dtype
-from .._util.matrices import (
-    as_sparse,
-    entries_of,
-    from_blocks,
-    from_entries,
-    pattern_of,
-    transposed,
+from .._util.inputs import (
+    cast_floats,
+    is_concrete,
+    is_sparse,
+    real_array,
+    require,
+    stated_dtype,
+    summed,
 )
+from .._util.matrices import as_sparse, from_blocks, from_entries, transposed
 from ..prox._separable import RowPrices, is_box
+from ._convexity import is_convex, require_convex
 
 
 def quadratic_program(
@@ -62,11 +61,12 @@ def quadratic_program(
     require(is_box, lower, upper, message=message)
 
     if all(map(is_concrete, jax.tree.leaves(P))):
-        _require_convex(P)
+        require_convex(P)
     elif not is_sparse(P):
-        q = jnp.where(_is_convex(jax.lax.stop_gradient(P)), q, jnp.nan)
+        q = jnp.where(is_convex(jax.lax.stop_gradient(P)), q, jnp.nan)
     half = transposed(P, 0.5)
     P = from_blocks([(half, 0, 0), (transposed(half), 0, 0)], (n, n))
+    P = summed(P) if is_sparse(P) else P
     P, A = (as_sparse(x) if has_sparse else x for x in (P, A))
     start = ProgramValue(np.zeros(n, dtype), np.zeros(A.shape[0], dtype))
     F = Program(P, q, A, np.concatenate(start))
@@ -86,40 +86,3 @@ def _bound(value: Any, name: str, rows: int, dtype: np.dtype) -> Any:
         )
     with np.errstate(over="ignore"):  # A bound too large for float32 is rightly infinite.
         return cast_floats(value, dtype)
-
-
-def _slack(P: Any) -> float:
-    """How far below zero rounding can put an eigenvalue, when the diagonal is scaled to one."""
-    return max(16 * eps(P) * P.shape[0] ** 0.5, 1e-6)
-
-
-def _is_convex(P: Any) -> Any:
-    diagonal = jnp.diagonal(P)
-    shift = _slack(P) * jnp.abs(diagonal) + float(jnp.finfo(P.dtype).tiny) ** 0.5
-    return jnp.all(jnp.isfinite(jnp.linalg.cholesky(P + jnp.diag(shift))))
-
-
-def _require_convex(P: Any) -> None:
-    with jax.ensure_compile_time_eval():
-        stated = (np.asarray(entries_of(P)), pattern_of(P)) if is_sparse(P) else np.asarray(P)
-    matrix = sp.csc_array(stated, shape=P.shape, dtype=float)
-    if not np.isfinite(matrix.data).all():
-        return  # The solve will say so.
-    if (sp.tril(matrix, -1).count_nonzero() == 0) != (sp.triu(matrix, 1).count_nonzero() == 0):
-        raise ValueError(
-            "`P` is triangular. Give the whole symmetric matrix: for one triangle T, that is "
-            "T + Tᵀ less the diagonal of T."
-        )
-    shift = sp.diags_array(_slack(P) * np.abs(matrix.diagonal()) + 1e-100)
-    matrix = sp.csc_array((matrix + matrix.T) / 2 + shift)
-    try:  # Without pivoting, the pivots have the signs of the eigenvalues.
-        options = dict(SymmetricMode=True)
-        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        is_convex = (factors.U.diagonal() > 0).all()
-    except RuntimeError:
-        is_convex = False
-    if not is_convex:
-        raise ValueError(
-            "`P` has a negative eigenvalue, so the program is not convex. To maximise, negate "
-            "both `P` and `q`."
-        )

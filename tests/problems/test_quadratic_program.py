@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -67,6 +69,36 @@ def test_small_programs_in_one_batch(dtype):
 def test_bad_input_names_its_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         quadratic_program(*arguments)
+
+
+def path_laplacian(size):
+    steps = sp.eye_array(size - 1, size) - sp.eye_array(size - 1, size, k=1)
+    return steps.T @ steps
+
+
+def scattered_gram(size):
+    """It is singular, and its factor fills up in any order."""
+    B = sp.random_array((size // 2, size), density=5 / size, rng=np.random.default_rng(0))
+    return B.T @ B
+
+
+@pytest.mark.parametrize(
+    ("singular", "least"),
+    [
+        (path_laplacian(50).toarray(), -4e-6),
+        (path_laplacian(10_000), -4e-6),
+        (scattered_gram(10_000), -1e-3),
+    ],
+    ids=["dense", "band", "scattered"],
+)
+def test_a_refusal_gives_the_eigenvalue_and_a_shift_that_does(singular, least):
+    q, identity = np.zeros(singular.shape[0]), sp.eye_array(singular.shape[0])
+    quadratic_program(singular, q)
+    with pytest.raises(ValueError, match="negative eigenvalue") as refusal:
+        quadratic_program(singular + least * identity, q)
+    found, shift = map(float, re.findall(r"(?:about|add) (\S+)", str(refusal.value)))
+    assert found == pytest.approx(least, rel=0.08) and -least <= shift < -1.3 * least
+    quadratic_program(singular + (least + shift) * identity, q)
 
 
 def sparse_program():
