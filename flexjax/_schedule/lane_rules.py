@@ -82,11 +82,14 @@ def equation_in_lanes(
 
 
 def _product(eqn: Any, a: Array, b: Array) -> Array | None:
-    """A small product as a sum over an outer axis. None if it is not small."""
+    """A small product as a sum over an outer axis. None if that is slower or not the same."""
     (summed, paired), result = eqn.params["dimension_numbers"], eqn.outvars[0].aval
     shape = (*(a.shape[axis] for axis in summed[0]), *result.shape)
     largest = max(_LARGEST_PRODUCT, *(x.aval.size for x in eqn.invars))
     if math.prod(shape) > largest or not a.dtype == b.dtype == result.dtype:
+        return None
+    # In other types, a sum of terms is widened or rounded otherwise than a product is.
+    if result.dtype not in (np.float32, np.float64, np.complex64, np.complex128):
         return None
     shared = len(summed[0]) + len(paired[0])
 

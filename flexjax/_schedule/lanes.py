@@ -31,7 +31,7 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_
 
 def in_lanes(member: Callable[..., T], batched: Sequence[bool], *leaves: Array) -> T:
     """`member` over the first axis of the leaves that are `batched`, as `jax.vmap` gives it."""
-    width = next(len(x) for x, b in zip(leaves, batched, strict=True) if b)
+    width = next(x.shape[0] for x, b in zip(leaves, batched, strict=True) if b)
     one = [jax.ShapeDtypeStruct(x.shape[b:], x.dtype) for x, b in zip(leaves, batched, strict=True)]
     closed, shapes = jax.make_jaxpr(member, return_shape=True)(*one)
     inputs = [jnp.moveaxis(x, 0, -1) if b else x for x, b in zip(leaves, batched, strict=True)]

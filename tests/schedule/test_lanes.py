@@ -54,3 +54,9 @@ def test_a_loop_in_a_branch_waits_only_for_the_members_that_took_it():
     count_down = lambda x: lax.while_loop(lambda x: x != 0, lambda x: x - 1, x)
     member = lambda x: lax.cond(x >= 0, count_down, lambda x: x, x)
     close(in_lanes(member, [True], jnp.array([3.0, -0.5])), [0, -0.5])
+
+
+def test_the_number_of_lanes_may_be_symbolic():
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), float)
+    exported = jax.export.export(jax.jit(lambda x: in_lanes(halvings, [True], x)))(shape)
+    close(exported.call(np.array([0.15, 1.0, 0.05])), [1, 4, 0])
