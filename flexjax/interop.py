@@ -4,6 +4,7 @@ OpenSpiel is the `openspiel` extra. Its first player maximises, and is x.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -43,6 +44,8 @@ def from_openspiel(game: Any) -> Problem:
 def to_openspiel(game: Any, value: PyTree) -> Any:
     """The `TabularPolicy` of both players. It is uniform where a player's own play never leads.
 
+    If the players share an information-state string, every key starts with its player: `"0: "`.
+
     Args:
         game: What was given to `from_openspiel`.
         value: The value of that problem's solution.
@@ -50,6 +53,8 @@ def to_openspiel(game: Any, value: PyTree) -> Any:
     require_value(value)
     game = _loaded(game)
     from open_spiel.python.policy import TabularPolicy  # pyright: ignore[reportMissingImports]
+
+    from ._util.policy import PolicyByPlayer
 
     tree, plans = _walk(game), [np.asarray(plan, float) for plan in value]
     expected = [(size - tree.is_matrix,) for size in tree.payoffs.shape]
@@ -60,9 +65,12 @@ def to_openspiel(game: Any, value: PyTree) -> Any:
         )
     if not all(np.isfinite(plan).all() for plan in plans):
         raise ValueError("`value` is not finite: look at the solution's `message`.")
-    policy = TabularPolicy(game)
-    for choices, plan in zip(tree.choices, plans, strict=True):
-        for key, choice in choices.items():
+    first, second = ({key for key, x in choices.items() if x.actions} for choices in tree.choices)
+    is_shared = not first.isdisjoint(second)
+    policy = (PolicyByPlayer if is_shared else TabularPolicy)(game)
+    for player, (choices, plan) in enumerate(zip(tree.choices, plans, strict=True)):
+        for information, choice in choices.items():
+            key = f"{player}: {information}" if is_shared else information
             weights = np.maximum(plan[choice.sequences - tree.is_matrix], 0)
             if weights.sum() > 0 and key in policy.state_lookup:
                 policy.policy_for_key(key)[choice.actions] = weights / weights.sum()
@@ -114,15 +122,29 @@ def _too_large(game: Any) -> ValueError:
     return _refusal(game, f"it is too large to walk, with over {_MOST_HISTORIES:,} histories")
 
 
+def _moves(state: Any) -> list[list[int]]:
+    """For each player who moves. Joint actions can be too many to list, or have no numbers."""
+    if state.is_simultaneous_node():
+        return [state.legal_actions(player) or [0] for player in (0, 1)]
+    if state.is_chance_node():
+        return [[action for action, _ in state.chance_outcomes()]]
+    return [state.legal_actions()]
+
+
 def _estimated_size(game: Any) -> float:
     """From random playouts (Knuth 1975). The median errs on the small side."""
     rng, sizes = np.random.default_rng(0), []
     for _ in range(_PLAYOUTS):
-        state, size = game.new_initial_state(), 1
+        state, width, size = game.new_initial_state(), 1, 1
         while not state.is_terminal() and size <= 10 * _MOST_HISTORIES:
-            actions = state.legal_actions()
-            state.apply_action(actions[rng.integers(len(actions))])
-            size *= len(actions)
+            moves = _moves(state)
+            drawn = [actions[rng.integers(len(actions))] for actions in moves]
+            if state.is_simultaneous_node():
+                state.apply_actions(drawn)
+            else:
+                state.apply_action(*drawn)
+            width *= math.prod(map(len, moves))
+            size += width
         sizes.append(size)
     return float(np.median(sizes))
 
@@ -146,14 +168,16 @@ def _walk(game: Any) -> _Tree:
         )
 
     root = game.new_initial_state()
-    waiting, histories = [(root, 0, 0, 1.0)], 0
+    waiting, histories = [(root, 0, 0, 1.0)], 1
     while waiting:
         state, x, y, chance = waiting.pop()
-        if (histories := histories + 1) > _MOST_HISTORIES:
-            raise _too_large(game)
         if state.is_terminal():
             entries.append((chance * state.returns()[0], x, y))
-        elif state.is_chance_node():
+            continue
+        # Children are counted before they are made, since one state can have millions.
+        if (histories := histories + math.prod(map(len, _moves(state)))) > _MOST_HISTORIES:
+            raise _too_large(game)
+        if state.is_chance_node():
             waiting += [(state.child(a), x, y, chance * p) for a, p in state.chance_outcomes()]
         elif state.is_simultaneous_node():
             for (a, i), (b, j) in itertools.product(options(state, 0, x), options(state, 1, y)):
