@@ -13,6 +13,15 @@ from ._util.layout import split_by_prefix
 
 __all__ = ["extragradient"]
 
+# These count updates. A count such as Adam's goes with its moments, which see both gradients.
+_COUNTERS: dict[type, tuple[str, ...]] = {
+    optax.AddNoiseState: ("count",),
+    optax.ApplyIfFiniteState: ("notfinite_count", "total_notfinite"),
+    optax.ConditionallyMaskState: ("step",),
+    optax.ConditionallyTransformState: ("step",),
+    optax.LookaheadState: ("steps_since_sync",),
+}
+
 
 class _State(NamedTuple):
     steps: Int[Array, ""]
@@ -33,7 +42,8 @@ def extragradient(
     `update(grads, state, params, grad_fn=grad_fn)`, where `grad_fn(params)` returns
     gradients like `grads`, on the same minibatch or a new one.
 
-    Both half steps use the same learning rate, and a schedule advances once per update.
+    Both half steps use the same learning rate, and a schedule advances once per update, as
+    does the counter of a wrapper such as `optax.conditionally_mask`.
     Put clipping and the like inside `optimizer`, so that they act on both gradients. Put
     `optax.MultiSteps` outside. An update in which only the look-ahead is not finite is skipped.
 
@@ -161,12 +171,15 @@ def _rewind_schedules(new: optax.OptState, old: optax.OptState) -> optax.OptStat
     """Keep the moments that the look-ahead updated, but not its tick of the schedules."""
     injected = optax.InjectHyperparamsState, optax.InjectStatefulHyperparamsState
     decay = type(optax.add_decayed_weights(lambda _: 0.0).init(()))  # Optax does not export it
-    counters = optax.ScaleByScheduleState, decay
-    is_schedule = lambda x: isinstance(x, counters + injected)
+    schedules = optax.ScaleByScheduleState, decay, optax.contrib.ReduceLROnPlateauState
+    is_schedule = lambda x: isinstance(x, schedules + injected) or type(x) in _COUNTERS
 
     def rewind(new: Any, old: Any) -> Any:
         if isinstance(new, injected):
             return old._replace(inner_state=_rewind_schedules(new.inner_state, old.inner_state))
+        if names := _COUNTERS.get(type(new)):
+            rest = new._make(_rewind_schedules(tuple(new), tuple(old)))
+            return rest._replace(**{name: getattr(old, name) for name in names})
         return old if is_schedule(new) else new
 
     return jax.tree.map(rewind, new, old, is_leaf=is_schedule)

@@ -138,3 +138,31 @@ def test_a_flax_optimizer_takes_a_dict_for_maximize():
     grads = grad_fn(nnx.state(model, nnx.Param))
     nnx.Optimizer(model, optimizer, wrt=nnx.Param).update(model, grads, grad_fn=grad_fn)
     close([model.x[...], model.y[...]], z - 0.2 * field(z - 0.2 * field(z)))
+
+
+@pytest.mark.parametrize("wrap", [optax.conditionally_mask, optax.conditionally_transform])
+def test_a_condition_counts_updates(wrap):
+    schedule = lambda k: 0.3 / (1.0 + jnp.asarray(k, float))
+    inner = wrap(optax.sgd(schedule), lambda step: step % 2 == 0)
+    z, otherwise = np.concatenate(START), 0 if wrap is optax.conditionally_mask else -1
+    for rate in (0.3, otherwise, 0.15, otherwise, 0.1):
+        z = z - rate * field(z - rate * field(z))
+    with jax.numpy_dtype_promotion("standard"):
+        close(train(fx.optim.extragradient(inner, maximize=(False, True)), 5), z)
+
+
+@pytest.mark.parametrize(
+    ("inner", "counter", "gradient"),
+    [
+        (optax.add_noise(0.1, 0.5, key=0), "count", 1.0),
+        (optax.apply_if_finite(optax.sgd(0.1), 5), "notfinite_count", np.nan),
+        (optax.contrib.reduce_on_plateau(accumulation_size=5), "count", 1.0),
+    ],
+)
+def test_other_counters_advance_once(inner, counter, gradient):
+    optimizer, params, grads = fx.optim.extragradient(inner), jnp.ones(1), jnp.full(1, gradient)
+    with jax.numpy_dtype_promotion("standard"):
+        start = optimizer.init(params)
+        _, state = optimizer.update(grads, start, params, grad_fn=lambda _: grads, value=1.0)
+    assert getattr(state.inner, counter) == 1
+    assert jax.tree.structure(state) == jax.tree.structure(start)
