@@ -40,26 +40,50 @@ def read_text(path):
         raise ValueError(f"{path} is not text. If it is an archive, unpack it.") from error
 
 
+def number(cell, decimal):
+    """The other of point and comma may stand between the thousands. None if it is no number."""
+    other = "," if decimal == "." else "."
+    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{decimal}]\d*)?", cell):
+        cell = cell.replace(other, "")
+    try:
+        return None if other in cell else float(cell.replace(decimal, "."))
+    except ValueError:
+        return None
+
+
 def read_table(path):
-    """The rows of numbers, under any title or header. Empty rows are skipped."""
-    rows = []
-    for number, line in enumerate(read_text(path).splitlines(), start=1):
+    """The rows of numbers, under any title or header. Empty rows are skipped.
+
+    One decimal mark must fit the whole table, and the table must show which.
+    """
+    readings = {".": [], ",": []}
+    for count, line in enumerate(read_text(path).splitlines(), start=1):
         separator = next((mark for mark in ";\t|," if mark in line), None)
-        # Beside another separator, a comma is a decimal one.
-        cells = [x.strip(' "').replace(",", ".") for x in line.rstrip(" \t,;|").split(separator)]
-        if not any(cells):
+        cells = [x.strip(' "') for x in line.rstrip(" \t,;|").split(separator)]
+        marks = readings.keys() - {separator}
+        rows = {mark: [number(cell, mark) for cell in cells] for mark in marks}
+        rows = {mark: row for mark, row in rows.items() if None not in row}
+        earlier = next(iter(readings.values()))
+        is_title = not earlier and not rows and re.search(r'[^-+\d\s.,;|"]', line)
+        if not any(cells) or is_title:
             continue
-        try:
-            rows.append([float(cell) for cell in cells])
-        except ValueError as error:
-            if not rows:
-                continue
-            raise ValueError(f"{path}, line {number}: a cell is empty or no number.") from error
-        if len(rows[-1]) != len(rows[0]):
-            raise ValueError(f"{path}, line {number}: {len(rows[-1])} cells, not {len(rows[0])}.")
-    if not rows:
+        if not rows:
+            raise ValueError(
+                f"{path}, line {count}: a cell is empty or no number, or decimal marks differ."
+            )
+        if earlier and len(cells) != len(earlier[0]):
+            raise ValueError(f"{path}, line {count}: {len(cells)} cells, not {len(earlier[0])}.")
+        readings = {mark: readings[mark] for mark in rows}
+        for mark, row in rows.items():
+            readings[mark].append(row)
+    table, *others = map(np.array, readings.values())
+    if not table.size:
         raise ValueError(f"{path} holds no row of numbers.")
-    return np.array(rows)
+    if others and not np.array_equal(table, others[0], equal_nan=True):
+        raise ValueError(
+            f"{path} does not show whether its marks are decimal or between thousands."
+        )
+    return table
 
 
 def checked(name, path, X, y):

@@ -44,6 +44,14 @@ def test_tables_as_people_save_them(tmp_path, tiny_sets, text):
     close(datasets.load("spambase", tmp_path)[1:], np.array([-1, 1, 1, -1, 1, -1]))
 
 
+@pytest.mark.parametrize(
+    "text", ["1.234;1.000,5\n0,25;2.000.000\n", "a\tb\n1,234\t1,000.5\n0.25\t2,000,000\n"]
+)
+def test_marks_between_the_thousands(tmp_path, text):
+    (tmp_path / "table").write_text(text)
+    close(datasets.read_table(tmp_path / "table"), [1234, 1000.5, 0.25, 2e6])
+
+
 def test_the_libsvm_format(tmp_path, tiny_sets):
     (tmp_path / "a9a").write_text("\ufeffAdult\n-1 3:1 11:1 \n\n+1\t5:1 \n", encoding="utf-8")
     _, X, y = datasets.load("a9a", tmp_path)
@@ -58,6 +66,10 @@ def test_the_libsvm_format(tmp_path, tiny_sets):
         ("0,1,1\n0,0\n", "line 2: 2 cells"),
         ("0,1,1\n0,1,7\n", "two classes"),
         ("<html>", "no row"),
+        ("1.234;2;1\n5;6;0\n", "between thousands"),
+        ("1,234\t2\t1\n5\t6\t0\n", "between thousands"),
+        ("1,5;2;1\n1.5;6;0\n", "line 2: a cell"),
+        ("1.234.567,2,1\n1,2,1\n5,6,0\n", "line 1: a cell"),
     ],
 )
 def test_a_table_that_would_be_misread_is_refused(tmp_path, tiny_sets, text, cause):
