@@ -1,4 +1,4 @@
-"""The benchmarks' own code: the paper's experiments, the sweep and the NumPy peer."""
+"""The benchmarks' own code: the paper's experiments and the NumPy peer."""
 
 import itertools
 
@@ -8,9 +8,9 @@ import pytest
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import flexjax as fx
-from benchmarks import datasets, numpy_flex, paper, real_data, sweep
+from benchmarks import datasets, numpy_flex, paper, real_data
 
-from .helpers import both_dtypes, close
+from .helpers import close
 
 matplotlib.use("Agg")
 
@@ -125,23 +125,6 @@ def test_the_authors_step_counts(title):
             assert abs(steps - expected) <= 2
         else:  # these amplify rounding
             assert expected / 2 <= steps <= 2 * expected
-
-
-def check_sweep(name, n, dtype, count):
-    counts, _ = sweep.trial(name, n, dtype, count, seed=1, with_gradient=name in sweep.FAMILIES)
-    assert counts["FALSE SUCCESS"] == counts["WRONG GRADIENT"] == 0
-    assert counts["SUCCESS"] >= 0.97 * count
-
-
-@both_dtypes
-def test_a_short_sweep(dtype):
-    check_sweep("L1", sweep.SIDE**2, dtype, 500)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [*sweep.FAMILIES, *list(sweep.PROXES)[::3]])
-def test_a_slice_of_the_sweep_in_float32(name):
-    check_sweep(name, 20 if name in sweep.FAMILIES else sweep.SIDE**2, np.float32, 100)
 
 
 @pytest.mark.slow

@@ -1,20 +1,24 @@
 """Random monotone problems, each built around a solution and then stated in random units.
 
 Every family is first drawn in natural units, where its solution is unique and of size about one.
-The solver sees only the restated data. Its answer is converted back, and judged by its distance
-to the planted solution.
+Its conditioning is mild, so rounding the restated data moves the solution by far less than the
+tolerance, and the planted solution is the reference.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import null_space
 
 import flexjax as fx
 from flexjax import prox as P
 
+from .family import Family, Instance, Route, by_precision, probe
+
+SIZES = 20, 60
 SIDE = 4
 _ROWS = np.random.default_rng(0).standard_normal((5, SIDE**2))
 PROXES = {
@@ -39,19 +43,32 @@ PROXES = {
     "Conjugate": lambda: P.Conjugate(P.Simplex()),
     "Projection": lambda: P.Projection(jnp.clip, min=0, max=1),
 }
-FAR = 1e3
+# The size of the solution, and of the start, in natural units.
+PLACEMENTS = {
+    "near": (1, 0),
+    "a random start": (1, 1),
+    "far start": (1, 1e3),
+    "far solution": (1e3, 0),
+}
 
 
-class Instance(NamedTuple):
-    data: dict  # in the user's units; `q` is the offset of F, and `z0` the start
-    solution: np.ndarray  # in natural units
-    units: np.ndarray  # the user's z over the natural z
-    weight: float  # the unit of the objective
+def in_random_units(draw_one, n, rng, dtype):
+    """Instances with the placements in turn, and units from 1e±3 in float32 or 1e±6 in float64."""
+    decades = by_precision(dtype, 3, 6)
+    unit = lambda shape: 10 ** rng.uniform(-decades, decades, shape)
+    return (draw_one(rng, n, unit, *place) for place in itertools.cycle(PLACEMENTS.values()))
 
 
-class Family(NamedTuple):
-    draw: Callable  # (rng, n, unit, size of the solution, size of the start) to an `Instance`
-    solve: Callable  # data to the value as one vector, and the `Solution`
+def _instance(data, z, units, weight, jacobian, active_rows):
+    """The gradient in F's offset follows from the Jacobian along the active constraints."""
+    along = null_space(active_rows) if len(active_rows) else np.eye(len(z))
+    gradient = -along @ np.linalg.solve(along.T @ jacobian.T @ along, along.T @ probe(len(z)))
+    q_units = weight / units
+    return Instance(data, z * units, dict(q=gradient / q_units), units, dict(q=q_units))
+
+
+def _active_bounds(z, lower, upper):
+    return np.eye(len(z))[(z == lower) | (z == upper)]
 
 
 def monotone(rng, n):
@@ -74,16 +91,12 @@ def _on_a_box(rng, n, size):
 def draw_box(rng, n, unit, size, start):
     M, (z, lower, upper, F), u, w = monotone(rng, n), _on_a_box(rng, n, size), unit(n), unit(())
     data = dict(M=w * M / np.outer(u, u), q=w * (F - M @ z) / u, lower=lower * u, upper=upper * u)
-    return Instance(data | dict(z0=start * rng.standard_normal(n) * u), z, u, w)
+    data |= dict(z0=start * rng.standard_normal(n) * u)
+    return _instance(data, z, u, w, M, _active_bounds(z, lower, upper))
 
 
-def _affine_on_a_box(data):
+def state_box(data):
     return fx.problems.affine(data["M"], data["q"], P.Box(data["lower"], data["upper"]))
-
-
-def solve_box(data):
-    solution = fx.solve(_affine_on_a_box(data), data["z0"])
-    return solution.value, solution
 
 
 def draw_simplices(rng, n, unit, size, start):
@@ -95,13 +108,13 @@ def draw_simplices(rng, n, unit, size, start):
     u = np.repeat(unit(len(z)), 5)
     data = dict(M=w * M / np.outer(u, u), q=w * (F.ravel() - M @ z.ravel()) / u)
     data |= dict(totals=z.sum(1) * u[::5], z0=(start * rng.standard_normal(n) * u).reshape(shape))
-    return Instance(data, z.ravel(), u, w)
+    active_rows = np.vstack([np.eye(n)[~used.ravel()], np.eye(len(z)).repeat(5, 1)])
+    return _instance(data, z.ravel(), u, w, M, active_rows)
 
 
-def solve_simplices(data):
+def state_simplices(data):
     F = lambda z: (data["M"] @ z.ravel() + data["q"]).reshape(z.shape)
-    solution = fx.solve(fx.Problem(F, P.Simplex(data["totals"], axis=1)), data["z0"])
-    return solution.value.ravel(), solution
+    return fx.Problem(F, P.Simplex(data["totals"], axis=1))
 
 
 def draw_rows(rng, n, unit, size, start):
@@ -114,13 +127,15 @@ def draw_rows(rng, n, unit, size, start):
     data = dict(M=w * M / np.outer(u, u), q=w * (F - M @ z) / u, lower=lower * u, upper=upper * u)
     data |= dict(E=E * np.outer(e_units, 1 / u), e=E @ z * e_units)
     data |= dict(G=G * np.outer(g_units, 1 / u), g=(G @ z + ~is_active * amounts) * g_units)
-    return Instance(data | dict(z0=start * rng.standard_normal(n) * u), z, u, w)
+    data |= dict(start=start * rng.standard_normal(n) * u)
+    return _instance(
+        data, z, u, w, M, np.vstack([_active_bounds(z, lower, upper), E, G[is_active]])
+    )
 
 
-def solve_rows(data):
+def state_rows(data):
     rows = dict(ineq=lambda z: data["G"] @ z - data["g"], eq=lambda z: data["E"] @ z - data["e"])
-    solution = fx.solve(fx.problems.constrained(_affine_on_a_box(data), data["z0"], **rows))
-    return solution.value.z, solution
+    return fx.problems.constrained(state_box(data), data["start"], **rows)
 
 
 def curved(z, M, B, xp=jnp):
@@ -134,47 +149,44 @@ def draw_opaque(rng, n, unit, size, start):
     B = rng.standard_normal((n // 2, n)) / np.sqrt(n) / size
     data = dict(M=M, B=B, u=u, w=np.asarray(w), q=w * (F - curved(z, M, B, np)) / u)
     data |= dict(lower=lower * u, upper=upper * u, z0=start * rng.standard_normal(n) * u)
-    return Instance(data, z, u, w)
+    slopes = 1 - np.tanh(B @ z) ** 2 + 0.3 * (B @ z) ** 2
+    return _instance(data, z, u, w, M + B.T * slopes @ B, _active_bounds(z, lower, upper))
 
 
-def solve_opaque(data):
+def state_opaque(data):
     u, box = data["u"], P.Box(data["lower"], data["upper"])
     F = lambda z: data["w"] * curved(z / u, data["M"], data["B"]) / u + data["q"]
-    solution = fx.solve(fx.Problem(F, box), data["z0"])
-    return solution.value, solution
+    return fx.Problem(F, box)
 
 
 def prox_family(name):
     """A nonlinear F on 16 unknowns in natural units, under one of the proxes."""
-    prox = PROXES[name]()
-    project = jax.jit(lambda v: v if prox is None else prox(v, 1.0))
+    make_prox = PROXES[name]
+    project = jax.jit(lambda v: v if make_prox() is None else make_prox()(v, 1.0))
 
     def draw(rng, n, unit, size, start):
         M, B = monotone(rng, n), rng.standard_normal((SIDE, n)) / SIDE * (rng.random() < 0.5)
         v = rng.standard_normal((SIDE, SIDE))
-        z = np.asarray(project(v))  # so v − z is a subgradient there
+        with jax.enable_x64():
+            z = np.asarray(project(v))  # so v − z is a subgradient there
         data = dict(M=M, B=B, q=(z - v - curved(z, M, B, np)).ravel())
-        data |= dict(z0=min(start, 10) * rng.standard_normal(v.shape))
-        return Instance(data, z.ravel(), np.ones(n), 1.0)
+        return Instance(data | dict(z0=min(start, 10) * rng.standard_normal(v.shape)), z.ravel())
 
-    def solve(data):
+    def state(data):
         F = lambda z: curved(z, data["M"], data["B"]) + data["q"].reshape(z.shape)
-        solution = fx.solve(fx.Problem(F, prox), data["z0"])
-        return solution.value.ravel(), solution
+        return fx.Problem(F, make_prox())
 
-    return Family(draw, solve)
+    return Family("prox", name, partial(in_random_units, draw, SIDE**2), Route(state, jnp.ravel))
 
 
-FAMILIES = {
-    "boxes": Family(draw_box, solve_box),
-    "simplices": Family(draw_simplices, solve_simplices),
-    "rows": Family(draw_rows, solve_rows),
-    "opaque": Family(draw_opaque, solve_opaque),
+KINDS = {
+    "boxes": (draw_box, Route(state_box, jnp.ravel, ("q",))),
+    "simplices": (draw_simplices, Route(state_simplices, jnp.ravel, ("q",))),
+    "rows": (draw_rows, Route(state_rows, lambda value: value.z, ("q",))),
+    "opaque": (draw_opaque, Route(state_opaque, jnp.ravel, ("q",))),
 }
-# The size of the solution, and of the start, in natural units.
-PLACEMENTS = {
-    "near": (1, 0),
-    "a random start": (1, 1),
-    "far start": (1, FAR),
-    "far solution": (FAR, 0),
-}
+FAMILIES = [
+    Family("random units", f"{name}, {n}", partial(in_random_units, draw, n), route)
+    for name, (draw, route) in KINDS.items()
+    for n in SIZES
+] + [prox_family(name) for name in PROXES]
