@@ -113,10 +113,8 @@ def _jacobian(M, sums, temperature, z):
 
 def _newton(M, sums, temperature, point, tolerance=1e-8):
     """The entropy is strongly convex, so the residual over the temperature bounds the error."""
-    for _ in range(12):
+    for _ in range(60):
         logs, values = point[:-2], point[-2:]
-        if not logs.max() < 5:
-            return None
         z = np.exp(logs.clip(min=-300))
         errors = np.r_[temperature * logs + M @ z + sums @ values, z @ sums - 1].astype(float)
         if abs(errors[:-2]).max() <= tolerance * temperature and abs(errors[-2:]).max() < tolerance:
@@ -125,6 +123,9 @@ def _newton(M, sums, temperature, point, tolerance=1e-8):
             step = -np.linalg.solve(_jacobian(M, sums, temperature, np.float64(z)), errors)
         except np.linalg.LinAlgError:
             return None
+        # An unused action must enter gradually, or its huge payoffs would upset the others.
+        room = np.maximum(2, -30 - logs)
+        step = step / max(1, (step[:-2] / room).max())
         # A small step is taken in the probability, in which the payoffs are exactly linear.
         is_small = np.r_[abs(step[:-2]) < 0.5, False, False]
         point = point + np.where(is_small, np.log1p(np.longdouble(step * is_small)), step)
