@@ -14,6 +14,7 @@ OPTIMISED = {
     "prox",
     "scaling",
     "benchmarks",
+    "ledger",
     "default",
 }
 
