@@ -13,8 +13,9 @@ import numpy as np
 from tqdm import tqdm
 
 import flexjax as fx
-from flexjax._default import default_plan
 from flexjax._flat.flatten import flatten
+from flexjax._flat.game import as_game
+from flexjax._kinds.general.plan import default_plan
 
 from . import datasets
 
@@ -47,7 +48,13 @@ def methods(panel):
         families = {"FLEX": fx.FLEX, "I-FLEX": fx.IFLEX}
     for family, method in families.items():
         solvers |= {f"{family} {name}": method(d) for name, d in directions.items()}
-    return solvers | {"default": default_plan(flatten(panel.problem, None)[0]).solver}
+    # The default's solver in the problem's own units, in the form that can be stepped by hand.
+    flat, pivots = (
+        flatten(panel.problem, None)[0],
+        fx.Handover(fx.Pivoting(), fx.Newton(), window=1),
+    )
+    plan = default_plan(flat, is_game=True, direction=pivots if as_game(flat) else None)
+    return solvers | {"default": plan.solver}
 
 
 def measure(problem, z, optimum):

@@ -11,7 +11,8 @@ from ._directions.halpern import Halpern
 from ._directions.handover import Handover
 from ._directions.jsymmetric import JSymmetric
 from ._directions.newton import Newton
-from ._directions.pivoting import Pivoting
+from ._kinds.games.pivoting import Pivoting
+from ._kinds.programs.interior_point import InteriorPoint
 from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status
 from ._solve import solve
@@ -22,7 +23,6 @@ from ._solvers.egaa import EGAA
 from ._solvers.fista import FISTA
 from ._solvers.flex import FLEX, IFLEX, ProxFLEX
 from ._solvers.graal import GRAAL
-from ._solvers.interior_point import InteriorPoint
 from ._solvers.tseng import Tseng
 
 __version__ = "0.2.1"

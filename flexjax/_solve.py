@@ -1,4 +1,7 @@
-"""`solve`: check the input, choose the default, call the adjoint, report a failure."""
+"""`solve`: check the input, flatten it, pick the kind, and report.
+
+This is the only place that asks what kind of problem it holds.
+"""
 
 import dataclasses
 import math
@@ -6,35 +9,50 @@ import warnings
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from ._adjoint.base import AbstractAdjoint
 from ._adjoint.implicit import Implicit
 from ._adjoint.unrolled import Unrolled
-from ._default import SMALL_GAME, default_plan, default_specialist, named_plan, prepared
+from ._directions.handover import Handover
+from ._directions.newton import Newton
 from ._flat.flatten import flatten
-from ._flat.game import as_game, restate_game
+from ._flat.game import as_game, is_finite_game, restated
+from ._flat.jacobians import fits_dense, has_forward_derivative
 from ._flat.problem import FlatProblem
-from ._loop.accuracy import Tolerance, default_rtol
-from ._loop.attempt import attempt
-from ._loop.driver import Options, Settings
-from ._loop.stopping import RUNNING, Rule
+from ._flat.sparsity import with_sparsity
+from ._kinds.base import AbstractKind, Outcome, Request
+from ._kinds.games.exact import Exact
+from ._kinds.games.general_sum import GeneralSum
+from ._kinds.games.logit import Logit
+from ._kinds.games.pivoting import Pivoting
+from ._kinds.general.kind import General
+from ._kinds.general.plan import Plan, default_plan, interior_plan
+from ._kinds.layers.kind import Layer
+from ._kinds.programs.interior_point import InteriorPoint
+from ._kinds.programs.kind import Interior
+from ._loop.driver import Options
 from ._operators.base import AbstractOperator
 from ._problem import Problem
-from ._schedule.platform import QUICK_COMPILE, full_precision
+from ._schedule.platform import full_precision
 from ._solution import ConvergenceWarning, History, Solution, Status, explain, require_value
 from ._solvers.base import AbstractSolver
+from ._success import Tolerance, default_rtol
 from ._util.inputs import (
     cast,
     cast_floats,
     first_nan,
     is_concrete,
+    is_sparse,
     require_count,
     require_nonnegative,
 )
+from ._util.layout import Layout
 
 _IMPLICIT = Implicit()
+_LARGEST_TABLE = 4096  # unknowns of a game or a program that is solved with dense matrices
+_SMALL_GAME = 64  # actions, up to which the pivots alone solve every family in the ledger
+_LARGEST_UNPROBED = 256  # unknowns up to which a dense factor is quicker than finding a pattern
 
 
 def solve(
@@ -92,43 +110,91 @@ def solve(
     if larger is not None:
         problem, z0 = Problem(*larger[:2]), larger[2]
 
+    # `jax_debug_nans` takes any NaN in a result for an error, so the history must hold none.
+    padding = math.inf if jax.debug_nans.value else None
+    options = Options(int(max_steps), bool(history), bool(progress), bool(throw), padding)
     with full_precision():
         flat, z0 = flatten(problem, z0)
-        flat = prepared(adjoint.prepare(flat), solver)
+        flat = adjoint.prepare(flat)
         if solver is not None:
             solver.validate(flat)
             solver = cast_floats(solver, flat.layout.dtype)
-        tolerance = _tolerance(atol, rtol, flat)
-        # `jax_debug_nans` takes any NaN in a result for an error, so the history must hold none.
-        padding = math.inf if jax.debug_nans.value else None
-        options = Options(int(max_steps), bool(history), bool(progress), bool(throw), padding)
-        inputs = (flat, z0, solver, tolerance, adjoint, options)
-        solution = None
-        if solver is None and _may_try_first(flat, z0, tolerance, options):
-            is_tiny = as_game(flat) is not None and flat.layout.size <= SMALL_GAME
-            solution = (_solve_quickly if is_tiny else _solve_fully)(*inputs, only_attempt=True)
-        if solution is None or int(solution.status) == RUNNING:
-            solution = _solve_fully(*inputs, only_attempt=False)
+        has_fixed_step = solver is not None and solver.step_size is not None
+        request = Request(_tolerance(atol, rtol, flat), options)
+        kind, flat = _pick(flat, solver, adjoint, options)
+        has_fixed_step |= flat.lipschitz is not None and isinstance(kind, General)
+        outcome = adjoint.run(kind, flat, _flatten(flat.layout, z0), request)
+        solution = _solution(kind, flat, outcome, has_fixed_step)
     if larger is not None:
         solution = dataclasses.replace(solution, value=solution.value[: len(start)])
-    return _report(solution, throw, _has_fixed_step(flat, solver), problem)
+    return _report(solution, throw, has_fixed_step, problem)
 
 
-def _is_watched(options: Options) -> bool:
-    return options.history or options.progress or options.max_steps == 0
+def _pick(
+    problem: FlatProblem, solver: AbstractSolver | None, adjoint: AbstractAdjoint, options: Options
+) -> tuple[AbstractKind, FlatProblem]:
+    """The kind, and the problem as it needs it. A sparse factor is planned before compiling."""
+    # Only the general loop can be watched, or differentiated step by step.
+    needs_loop = (
+        options.history or options.progress or options.max_steps == 0 or problem.is_unrolled
+    )
+    stated = getattr(adjoint, "matrix_free", None)
+
+    def general(plan: Plan, problem: FlatProblem) -> tuple[General, FlatProblem]:
+        return General(
+            plan, problem.sparsity is not None or fits_dense(problem) or stated is False
+        ), problem
+
+    if isinstance(solver, InteriorPoint):
+        problem = with_sparsity(problem, may_probe=True)
+        if needs_loop:
+            return general(interior_plan(problem, solver), problem)
+        return Interior(has_last_resort=False), problem
+    if solver is not None:
+        if solver.is_factorising:
+            problem = with_sparsity(problem, may_probe=not fits_dense(problem))
+        return general(Plan(solver, is_game=is_finite_game(problem)), _plain_game(problem, False))
+
+    if problem.operator.is_normal_form:
+        if needs_loop:
+            raise ValueError(
+                "The default solver follows a `normal_form` game's logit path outside the loop, so "
+                "it takes no `history`, `progress`, `max_steps=0` or `Unrolled`. Leave that out."
+            )
+        return GeneralSum(), problem
+
+    size = problem.layout.size
+    if (game := as_game(problem)) is not None:
+        fits = size <= _LARGEST_TABLE and not problem.is_unrolled
+        if fits and not needs_loop and (game.is_exact or game.is_logit):
+            return Exact(is_large=size > _SMALL_GAME) if game.is_exact else Logit(), problem
+        direction = Handover(Pivoting(), Newton(), window=1) if fits and game.is_exact else None
+        return general(default_plan(problem, True, direction), _plain_game(problem, True))
+
+    problem = dataclasses.replace(problem, lipschitz=None)  # It does not hold in other units.
+    has_rows = any(prox.is_dual for prox in problem.proxes)
+    # Without constraints or with a cheap prox, steps without a matrix are seldom beaten.
+    has_box = any(prox.is_constraint and not prox.is_free for prox in problem.proxes)
+    if problem.has_bounds and (has_rows or has_box) and not problem.is_unrolled:
+        problem = with_sparsity(problem, may_probe=has_rows and size > _LARGEST_UNPROBED)
+    if needs_loop:
+        return general(default_plan(problem), problem)
+    fits = size <= _LARGEST_TABLE if problem.operator.is_stated else fits_dense(problem)
+    is_program = problem.has_bounds and (has_rows or problem.operator.is_program) and fits
+    if problem.sparsity is not None or (is_program and has_forward_derivative(problem)):
+        return Interior(has_last_resort=not problem.operator.is_program), problem
+    kind, _ = general(default_plan(problem), problem)
+    is_entrywise = all(prox.is_entrywise for prox in problem.proxes)
+    may_share = problem.operator.has_dense_matrix and is_entrywise and fits_dense(problem)
+    return Layer(kind) if may_share else kind, problem
 
 
-def _may_try_first(
-    problem: FlatProblem, z0: PyTree, tolerance: Tolerance, options: Options
-) -> bool:
-    """Whether to compile the specialist alone, which nearly always ends the solve.
-
-    A call that is not traced can see whether it did, and so compile the loop only if it must.
-    """
-    if _is_watched(options) or default_specialist(problem) is None:
-        return False
-    # Under `jit` the inputs may all be constants, but a new array is traced.
-    return all(map(is_concrete, jax.tree.leaves((problem, z0, tolerance, jax.device_put(0)))))
+def _plain_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:
+    """A dense matrix game without huge numbers, unless its L is stated. Any other as it is."""
+    game = as_game(problem)
+    if game is None or problem.lipschitz is not None or is_sparse(game.operator.A):
+        return problem
+    return restated(problem, drop_dominated)
 
 
 def _tolerance(atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProblem) -> Tolerance:
@@ -144,43 +210,23 @@ def _tolerance(atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProb
     return Tolerance(cast(atol, dtype), cast(rtol, dtype), is_default)
 
 
-def _solve(
-    problem: FlatProblem,
-    z0: PyTree,
-    solver: AbstractSolver | None,
-    tolerance: Tolerance,
-    adjoint: AbstractAdjoint,
-    options: Options,
-    only_attempt: bool,
+_flatten = eqx.filter_jit(Layout.flatten)
+
+
+@eqx.filter_jit
+def _solution(
+    kind: AbstractKind, problem: FlatProblem, outcome: Outcome, has_fixed_step: bool
 ) -> Solution:
-    layout, problem = problem.layout, restate_game(problem, solver is None)
-    watched = _is_watched(options)
-    plan = named_plan(problem, solver, watched) if solver else default_plan(problem, watched)
-    rule = Rule(tolerance, plan.review_every, plan.factorise_from)
-    settings = Settings(plan.solver, plan.specialist, plan.may_share, rule, plan.scaling, options)
-    outcome = (attempt if only_attempt else adjoint.run)(problem, layout.flatten(z0), settings)
     return Solution(
-        value=layout.unflatten(outcome.value),
+        value=problem.layout.unflatten(kind.value(problem, outcome.point, outcome.piece)),
         status=outcome.status,
         residual=outcome.residual,
         steps=outcome.steps,
         f_evals=outcome.evals[0],
         prox_evals=outcome.evals[1],
-        history=None if outcome.history is None else _history(outcome.history, options.padding),
-        _fixed_step=_has_fixed_step(problem, solver),
+        history=None if outcome.history is None else History(*outcome.history.T),
+        _fixed_step=has_fixed_step,
     )
-
-
-def _has_fixed_step(problem: FlatProblem, solver: AbstractSolver | None) -> bool:
-    return problem.lipschitz is not None or (solver is not None and solver.step_size is not None)
-
-
-def _history(rows: Array, padding: float | None) -> History:
-    return History(*(rows if padding is None else jnp.where(jnp.isnan(rows), padding, rows)).T)
-
-
-_solve_fully = eqx.filter_jit(_solve)
-_solve_quickly = eqx.filter_jit(_solve, **QUICK_COMPILE)
 
 
 def _report(solution: Solution, throw: bool, fixed_step: bool, problem: Problem) -> Solution:

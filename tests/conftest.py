@@ -15,7 +15,7 @@ OPTIMISED = {
     "scaling",
     "benchmarks",
     "ledger",
-    "default",
+    "general",
 }
 
 
@@ -24,4 +24,20 @@ def compile_per_module(request):
     is_quick = request.path.stem.removeprefix("test_") not in OPTIMISED
     jax.config.update("jax_disable_most_optimizations", is_quick)
     yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def accelerator_schedule(monkeypatch):
+    """Make the CPU take the branch that GPUs and TPUs take."""
+    taken = []
+
+    def choose(*args, default, **_):
+        taken.append(True)
+        return default(*args)
+
+    jax.clear_caches()
+    monkeypatch.setattr(jax.lax, "platform_dependent", choose)
+    yield
+    assert taken
     jax.clear_caches()

@@ -128,6 +128,23 @@ def redundant(rng):
     return planted(rng, definite(rng), E, G, some_prices(rng, 8, 4))
 
 
+def redundant_but_rounded(rng):
+    """The same with rows in their own units, so that rounding spoils the exact dependence.
+
+    The data then stand for the redundant program, and the answer is judged by its solution.
+    """
+    program, z = redundant(rng)
+    stated = instance_of(padded(program), np.float64, np.pad(z, (0, UNKNOWNS - len(z))))
+    if stated is None:
+        return None
+    data = dict(stated.data)
+    for matrix, bound in ("Ee", "Gg"):
+        units = 10 ** rng.uniform(-1, 1, len(data[bound]))
+        data[matrix], data[bound] = units[:, None] * data[matrix], units * data[bound]
+    gradient = stated.gradient and dict(q=stated.gradient["q"])
+    return stated._replace(data=data, gradient=gradient)
+
+
 def weakly_active(rng):
     """Two inequalities hold with equality, but have no multiplier."""
     E, G = (on_grid(rng.standard_normal((count, N))) for count in (1, 8))
@@ -213,6 +230,7 @@ DRAWS = {
     "slacks weighted 1e4": small(lambda rng: weighted_slacks(rng, 1e4)),
     "slacks weighted 1e7": small(lambda rng: weighted_slacks(rng, 1e7)),
     "redundant rows": small(redundant),
+    "redundant rows, rounded": independently(lambda rng, _: redundant_but_rounded(rng)),
     "weakly active rows": small(weakly_active),
     "LP vertex": small(linear(active=7, priced=7)),
     "LP degenerate vertex": small(linear(active=10, priced=10)),

@@ -1,30 +1,33 @@
-"""The derivative of the exact solution, by the implicit function theorem."""
+"""The derivative of the exact solution, by the implicit function theorem.
+
+A kind states equations r(z, θ) = 0 that hold at its solution, so (∂r/∂z) dz = −(∂r/∂θ) dθ. Stated
+as a `custom_linear_solve`, this one rule gives every mode and order of derivative.
+"""
 
 import dataclasses
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._default import fits_dense
-from .._flat.game import as_game
 from .._flat.problem import FlatProblem
-from .._flat.shield import jvp_if
-from .._loop.attempt import attempt_then_run
-from .._loop.driver import Outcome, Settings
-from .._schedule.batching import require_no_batch_collective
-from .._schedule.one_kernel import fits_one_kernel
+from .._kinds.base import AbstractKind, Outcome, Request
+from .._kinds.tangent import Linearised, may_need_rescue
+from .._schedule.batching import is_known_of_all, require_no_batch_collective
 from .._schedule.platform import full_precision
 from .._solution import Status
-from .._util.arrays import Flag, Vector
+from .._util.arrays import Vector, all_finite, divide
 from .._util.inputs import require_count
 from .base import AbstractAdjoint
-from .logit import logit_tangent
-from .piece import active_piece
-from .tangent import Method, solve_linearised
 
 _HAS_POINT = Status.SUCCESS.value, Status.MAX_STEPS.value, Status.STALLED.value
+_FAILED = (
+    "The linear solve for the derivative failed. The problem may be too ill-conditioned for this "
+    "precision. Otherwise raise `Implicit(max_steps=...)`, try `Implicit(matrix_free=False)`, or "
+    "check that F is differentiable at the solution."
+)
 
 
 class Implicit(AbstractAdjoint):
@@ -47,66 +50,83 @@ class Implicit(AbstractAdjoint):
     def __check_init__(self) -> None:
         require_count(self.max_steps, "max_steps", 1)
 
-    def run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
+    def run(
+        self, kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Request
+    ) -> Outcome:
         require_no_batch_collective(problem.user_programs)
-        arrays, rest = eqx.partition((z0, settings), eqx.is_array)
-        z0, settings = eqx.combine(lax.stop_gradient(arrays), rest)
-        return _solve(problem, z0, settings, adjoint=self)
+        return _solve((problem, kind, z0, request), adjoint=self)
 
 
 @eqx.filter_custom_jvp
-def _solve(problem: FlatProblem, z0: Vector, settings: Settings, *, adjoint: Implicit) -> Outcome:
-    is_inline = fits_one_kernel(z0.size, problem, problem.user_programs)
-    return attempt_then_run(dataclasses.replace(problem, is_inline=is_inline), z0, settings)
+def _solve(inputs: tuple, *, adjoint: Implicit) -> Outcome:
+    problem, kind, z0, request = inputs
+    return kind.solve(problem, z0, request)
 
 
 @_solve.def_jvp
+@full_precision()
 def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[Outcome, Outcome]:
-    """At a solution r(z, θ) = 0, so (∂r/∂z) dz = −(∂r/∂θ) dθ."""
-    problem, _, settings = primals
-    with full_precision():
-        outcome = _solve(*primals, adjoint=adjoint)
-        tangent = jax.tree.map(lambda _: None, outcome)
-        if not jax.tree.leaves(eqx.filter(tangents[0], eqx.is_array)):
-            return outcome, tangent
-        # A solve that ended so has no point worth linearising. Its derivative is zero, so that it
-        # cannot spoil the rest of a batch.
-        is_lost = ~jnp.isin(outcome.status, jnp.array(_HAS_POINT, jnp.int32))
-        dz = _tangent(problem, tangents[0], outcome, is_lost, settings, adjoint)
-    return outcome, tangent._replace(value=None if dz is None else jnp.where(is_lost, 0, dz))
+    ((problem, kind, z0, request),), change = primals, tangents[0][0]
+    moves = bool(jax.tree.leaves(eqx.filter(change, eqx.is_array)))
+    keeps_factor = request.keeps_factor or (moves and not adjoint.matrix_free)
+    inputs = problem, kind, z0, dataclasses.replace(request, keeps_factor=keeps_factor)
+    outcome, dz = _solve(inputs, adjoint=adjoint), None
+    if moves:
+        held = outcome._replace(
+            history=None, factor=None if adjoint.matrix_free else outcome.factor
+        )
+        # Outside `jit`, the linear solve's safeguard is compiled only if a member can need it.
+        is_safe = held.factor is not None and is_known_of_all(~may_need_rescue(held))
+        dz = _tangent(problem, change, kind, held, adjoint, is_safe, request.options.throw)
+    outcome = outcome if request.keeps_factor else outcome._replace(factor=None)
+    return outcome, jax.tree.map(lambda _: None, outcome)._replace(point=dz)
 
 
+@eqx.filter_jit
 def _tangent(
     problem: FlatProblem,
-    tangent: FlatProblem,
+    change: FlatProblem,
+    kind: AbstractKind,
     outcome: Outcome,
-    is_lost: Flag,
-    settings: Settings,
     adjoint: Implicit,
+    is_safe: bool,
+    throw: bool,
 ) -> Vector | None:
-    # In the units of the solve, the prox's step tells the active constraints from the rest.
-    step, units = lax.stop_gradient((outcome.step_size, outcome.units))
-    matrix_free = not fits_dense(problem) if adjoint.matrix_free is None else adjoint.matrix_free
-    game = as_game(problem)
-    if game is not None and game.is_logit and not matrix_free:
-        return logit_tangent(problem, tangent, outcome.value, step, is_lost)
-
-    in_units = lambda problem: dataclasses.replace(problem, units=units)
-    scaled = in_units(problem)
-    z = scaled.over_units(outcome.value)
-    piece = active_piece(*lax.stop_gradient((scaled, z)), step)
-    if problem.operator.has_dense_matrix:
-        # Gating the tangent of a shared matrix would copy it for each member. A finite z is enough.
-        at = jnp.where(is_lost, 0, z)
-        dF = eqx.filter_jvp(lambda problem: in_units(problem).F(at), (problem,), (tangent,))[1]
-    else:
-        dF = jvp_if(~is_lost, lambda problem: in_units(problem).F(z), (problem,), (tangent,))
-    backward = lambda problem, F: in_units(problem).prox(piece.prox_input(z, F), step)
-    b = jvp_if(~is_lost, backward, (problem, scaled.F(z)), (tangent, dF))
+    # A solve that ended otherwise has no point worth linearising. Its derivative is zero, so that
+    # it cannot spoil the rest of a batch.
+    has_point = jnp.isin(outcome.status, jnp.array(_HAS_POINT, jnp.int32))
+    gate = lambda tree: jax.tree.map(lambda x: jnp.where(has_point, x, 0), tree)
+    point, piece = gate(outcome.point), outcome.piece
+    gated = gate(change)
+    if problem.operator.is_affine:
+        # Gating the tangent of a shared matrix would copy it for each member. It meets only z.
+        gated = dataclasses.replace(gated, operator=change.operator)
+    b = eqx.filter_jvp(lambda problem: kind.equations(problem, point, piece), (problem,), (gated,))[
+        1
+    ]
     if b is None:
         return None
-    is_sparse = problem.sparsity is not None and adjoint.matrix_free is None
-    how = Method(
-        is_sparse, matrix_free, adjoint.max_steps, settings.may_share, settings.options.throw
+
+    arrays, rest = eqx.partition((kind, problem, outcome._replace(point=point)), eqx.is_array)
+    frozen: tuple[AbstractKind, FlatProblem, Outcome] = eqx.combine(lax.stop_gradient(arrays), rest)
+    is_safe |= not (kind.has_rescue or kind.can_be_singular)
+    system = Linearised(
+        *frozen, bool(adjoint.matrix_free), adjoint.max_steps, is_safe
+    ).with_factor()
+
+    def solve(_: object, b: Vector, transposed: bool) -> Vector:
+        # Solving for a unit b keeps tiny cotangents accurate, and a zero one exactly zero.
+        size = jnp.max(jnp.abs(b))
+        x = size * system.kind.solve_linearised(system, divide(b, size), transposed)
+        # A solve that has failed says so already, and its derivative must spoil no other member's.
+        is_excused = (outcome.status != Status.SUCCESS.value) & ~all_finite(x)
+        x = jnp.where((size == 0) | (is_excused & all_finite(b)), 0, x)
+        return eqx.error_if(x, ~all_finite(x) & all_finite(b), _FAILED) if throw else x
+
+    dz = lax.custom_linear_solve(
+        kind.linearise(problem, point, piece),
+        -gate(b),
+        partial(solve, transposed=False),
+        partial(solve, transposed=True),
     )
-    return scaled.times_units(solve_linearised(scaled, z, piece, b, how))
+    return gate(dz)

@@ -5,11 +5,13 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox as eqx
 import equinox.internal as eqxi
 from jaxtyping import Array
 
 from .._flat.problem import FlatProblem
-from .._loop.driver import Outcome, Settings, run
+from .._kinds.base import AbstractKind, Outcome, Request
+from .._kinds.general.kind import General
 from .._util.arrays import Vector
 from .base import AbstractAdjoint
 
@@ -38,5 +40,9 @@ class Unrolled(AbstractAdjoint):
     def prepare(self, problem: FlatProblem) -> FlatProblem:
         return dataclasses.replace(problem, is_unrolled=True)
 
-    def run(self, problem: FlatProblem, z0: Vector, settings: Settings) -> Outcome:
-        return run(problem, z0, settings, bounded_while_loop)
+    @eqx.filter_jit
+    def run(
+        self, kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Request
+    ) -> Outcome:
+        assert isinstance(kind, General)  # Reverse mode can run through no other kind.
+        return kind.unrolled(problem, z0, request, bounded_while_loop)

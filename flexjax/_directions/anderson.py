@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._flat.point import Point
 from .._flat.problem import FlatProblem
-from .._linalg.dense import LU, Positive
+from .._linalg.dense import Positive, factorise
 from .._util.arrays import Scalar, Vector, divide, eps, norm
 from .._util.inputs import require_count
 from .base import AbstractDirection
@@ -62,7 +62,7 @@ class Anderson(AbstractDirection):
         # The rows have unit length, so this ridge follows the scale of the data.
         ridge = 8 * eps(point.z) * jnp.eye(len(used), dtype=point.z.dtype)
         system = jnp.where(used[:, None] & used[None, :], memory.gram, 0) + ridge
-        inverse = (LU if self.kind == 1 else Positive)(system, problem.is_inline)
+        inverse = factorise(system) if self.kind == 1 else Positive(system, problem.is_inline)
         weights = inverse.solve(jnp.where(used, memory.left @ point.r, 0))
         d = -point.r - weights @ memory.mixed
         return jnp.where(jnp.any(weights != 0), d, jnp.nan), memory

@@ -16,7 +16,7 @@ from .base import AbstractDirection, require_direction
 _PROGRESS = 0.1  # the factor by which V must fall in each window
 
 
-class _Stages(NamedTuple):
+class Stages(NamedTuple):
     first: PyTree
     then: PyTree
     handed_over: Flag
@@ -49,18 +49,16 @@ class Handover(AbstractDirection):
     def is_factorising(self) -> bool:
         return self.first.is_factorising or self.then.is_factorising
 
-    def init(self, problem: FlatProblem, point: Point) -> _Stages:
+    def init(self, problem: FlatProblem, point: Point) -> Stages:
         first, then = self.first.init(problem, point), self.then.init(problem, point)
-        return _Stages(first, then, jnp.array(False), jnp.int32(self.window), point.merit)
+        return Stages(first, then, jnp.array(False), jnp.int32(self.window), point.merit)
 
-    def restart(self, problem: FlatProblem, point: Point, memory: _Stages) -> _Stages:
+    def restart(self, problem: FlatProblem, point: Point, memory: Stages) -> Stages:
         first = self.first.restart(problem, point, memory.first)
         then = self.then.restart(problem, point, memory.then)
-        return _Stages(first, then, memory.handed_over, jnp.int32(self.window), point.merit)
+        return Stages(first, then, memory.handed_over, jnp.int32(self.window), point.merit)
 
-    def propose(
-        self, problem: FlatProblem, point: Point, memory: _Stages
-    ) -> tuple[Vector, _Stages]:
+    def propose(self, problem: FlatProblem, point: Point, memory: Stages) -> tuple[Vector, Stages]:
         ended = memory.left == 0
         slow = ended & ~memory.handed_over & ~(point.merit <= _PROGRESS * memory.mark)
         memory = memory._replace(
@@ -80,14 +78,14 @@ class Handover(AbstractDirection):
         d, first, then = lax.cond(memory.handed_over, late, early)
         return d, memory._replace(first=first, then=then)
 
-    def update(self, memory: _Stages, old: Point, new: Point, tau: Scalar) -> _Stages:
+    def update(self, memory: Stages, old: Point, new: Point, tau: Scalar) -> Stages:
         # The cheap direction's memory stays out of `cond`, which would copy it.
         first = self.first.update(memory.first, old, new, tau)
         late = lambda: self.then.update(memory.then, old, new, tau)
         then = lax.cond(memory.handed_over, late, lambda: memory.then)
         return memory._replace(first=first, then=then)
 
-    def evaluations(self, problem: FlatProblem, memory: _Stages) -> tuple[Any, Any]:
+    def evaluations(self, problem: FlatProblem, memory: Stages) -> tuple[Any, Any]:
         early = self.first.evaluations(problem, memory.first)
         late = self.then.evaluations(problem, memory.then)
         return select(memory.handed_over, tuple(late), tuple(early))

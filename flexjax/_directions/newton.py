@@ -7,7 +7,7 @@ solution. Once it is solved well enough (Solodov and Svaiter 1999), the anchor m
 there and μ falls. If it resists, μ rises.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,9 @@ from jaxtyping import Array, Int
 from .._flat.jacobians import has_forward_derivative, linearise, newton_system, value_and_matrix
 from .._flat.point import Point
 from .._flat.problem import FlatProblem
+from .._linalg.base import Linear
 from .._schedule.sums import norms
-from .._util.arrays import Scalar, Vector, all_finite, divide, eps, norm, sqrt
+from .._util.arrays import Flag, Scalar, Vector, all_finite, divide, eps, norm, sqrt
 from .base import AbstractDirection, require_dense_fits
 
 _ACCURACY = 0.9  # of a subproblem's solution, relative to the pull of the anchor
@@ -31,7 +32,7 @@ _LOOKAHEAD = 0.8
 _FRACTIONS = 0.5 ** np.arange(6)  # of a Newton step, to try when it crosses kinks
 
 
-class _Path(NamedTuple):
+class Path(NamedTuple):
     y: Vector  # Newton's own iterate, kept even when the line search refuses it
     anchor: Vector
     mu: Scalar
@@ -52,7 +53,7 @@ class Newton(AbstractDirection):
     def is_factorising(self) -> bool:
         return True
 
-    def init(self, problem: FlatProblem, point: Point) -> _Path:
+    def init(self, problem: FlatProblem, point: Point) -> Path:
         if problem.sparsity is None:
             require_dense_fits("The direction `Newton`", point.z)
         if not has_forward_derivative(problem):
@@ -63,55 +64,77 @@ class Newton(AbstractDirection):
         # With this μ the first step is at most a few times as long as z.
         size = norm(point.r)
         mu = 0.3 * divide(size, jnp.maximum(norm(point.z_bar), size), 1.0) / point.step_size
-        return _Path(point.z, point.z, mu, mu, jnp.int32(0))
+        return Path(point.z, point.z, mu, mu, jnp.int32(0))
 
-    def restart(self, problem: FlatProblem, point: Point, memory: _Path) -> _Path:
+    def restart(self, problem: FlatProblem, point: Point, memory: Path) -> Path:
         return memory  # the subproblems do not depend on γ
 
-    def propose(self, problem: FlatProblem, point: Point, memory: _Path) -> tuple[Vector, _Path]:
-        y, anchor, mu, solved_mu, attempts = memory
-        gamma = point.step_size
-        # Limited, since F's rounding is stretched too and could hide a small entry of z.
-        stretch = jnp.clip(10 * gamma * mu, eps(y) ** 0.5, 1) ** -_LOOKAHEAD
-        step = gamma * stretch
-        residual = lambda push, y_bar: push if problem.is_free else y - y_bar
-        F, jacobian = value_and_matrix(problem, y)
+    def propose(self, problem: FlatProblem, point: Point, memory: Path) -> tuple[Vector, Path]:
+        F, jacobian = value_and_matrix(problem, memory.y)
+        aim = take_aim(problem, point, memory, F)
+        y_bar, dP = linearise(lambda v: problem.prox(v, aim.step), memory.y - aim.push)
+        _, solve = newton_system(problem, dP, jacobian, aim.step, aim.path.mu)
+        return follow_aim(problem, point, aim, jacobian, y_bar, solve)
 
-        pull = step * mu * (y - anchor)
-        error = residual(step * F + pull, problem.prox(y - step * F - pull, step))
-        rounding = 16 * eps(y) * stretch * norm(jnp.where(error == 0, 0, y))
-        slack = divide(norm(error), norm(pull) + rounding)
-        solved = (attempts > 0) & (slack <= _ACCURACY)
-        failed = ~solved & ((attempts >= _ATTEMPTS) | ~all_finite(error))
-
-        # The easier the subproblem was, the further μ falls.
-        boldest = 1e-4 if problem.is_free else 0.1  # a kink can lie just ahead
-        cut = jnp.where(attempts == 1, jnp.clip(slack, boldest, 0.25), 0.25)
-        cut = jnp.where(attempts > 2, 0.5, cut)
-        eased = jnp.maximum(4 * mu, sqrt(mu) * sqrt(solved_mu))
-        hopeless = failed & (gamma * mu > 0.99)
-        solved_mu = jnp.where(solved, mu, solved_mu)
-        mu = jnp.where(solved, cut * mu, jnp.where(failed, eased, mu))
-        mu = jnp.clip(mu, 8 * eps(y) / gamma, 1 / gamma)
-
-        push = step * F + jnp.where(solved, 0, pull)
-        y_bar, dP = linearise(lambda v: problem.prox(v, step), y - push)
-        move = -newton_system(problem, dP, jacobian, step, mu).solve(residual(push, y_bar))
-        is_singular = ~all_finite(move)
-        move = jnp.where(is_singular, 0, move)  # The user's F must not see a NaN of ours.
-        if not problem.is_free:
-            change = step * (jacobian @ move + mu * move)
-            move *= _best_fraction(problem, y, move, push, change, step)
-        ahead = y + move
-
-        anchor = jnp.where(solved, y, jnp.where(hopeless, point.z, anchor))
-        attempts = jnp.where(failed, 0, jnp.where(solved, 1, attempts + 1))
-        attempts = jnp.where(is_singular & ~failed, _ATTEMPTS, attempts)
-        path = _Path(jnp.where(failed, anchor, ahead), anchor, mu, solved_mu, attempts)
-        return jnp.where(is_singular, jnp.nan, ahead - point.z), path
-
-    def evaluations(self, problem: FlatProblem, memory: _Path) -> tuple[int, int]:
+    def evaluations(self, problem: FlatProblem, memory: Path) -> tuple[int, int]:
         return 1, 2 + len(_FRACTIONS)
+
+
+class Aim(NamedTuple):
+    """The next step's equation is y = prox(y − push, step), with `path.mu` in its Jacobian."""
+
+    path: Path  # as it will be after the step, but for y
+    step: Scalar
+    push: Vector
+    has_failed: Flag  # whether the last subproblem was given up
+
+
+def take_aim(problem: FlatProblem, point: Point, path: Path, F: Vector) -> Aim:
+    """The half of a proposal before the factorisation. F is taken at `path.y`."""
+    y, anchor, mu, solved_mu, attempts = path
+    gamma = point.step_size
+    # Limited, since F's rounding is stretched too and could hide a small entry of z.
+    stretch = jnp.clip(10 * gamma * mu, eps(y) ** 0.5, 1) ** -_LOOKAHEAD
+    step = gamma * stretch
+
+    pull = step * mu * (y - anchor)
+    error = step * F + pull if problem.is_free else y - problem.prox(y - step * F - pull, step)
+    rounding = 16 * eps(y) * stretch * norm(jnp.where(error == 0, 0, y))
+    slack = divide(norm(error), norm(pull) + rounding)
+    solved = (attempts > 0) & (slack <= _ACCURACY)
+    failed = ~solved & ((attempts >= _ATTEMPTS) | ~all_finite(error))
+
+    # The easier the subproblem was, the further μ falls.
+    boldest = 1e-4 if problem.is_free else 0.1  # a kink can lie just ahead
+    cut = jnp.where(attempts == 1, jnp.clip(slack, boldest, 0.25), 0.25)
+    cut = jnp.where(attempts > 2, 0.5, cut)
+    eased = jnp.maximum(4 * mu, sqrt(mu) * sqrt(solved_mu))
+    hopeless = failed & (gamma * mu > 0.99)
+    solved_mu = jnp.where(solved, mu, solved_mu)
+    mu = jnp.where(solved, cut * mu, jnp.where(failed, eased, mu))
+    mu = jnp.clip(mu, 8 * eps(y) / gamma, 1 / gamma)
+
+    anchor = jnp.where(solved, y, jnp.where(hopeless, point.z, anchor))
+    attempts = jnp.where(failed, 0, jnp.where(solved, 1, attempts + 1))
+    push = step * F + jnp.where(solved, 0, pull)
+    return Aim(Path(y, anchor, mu, solved_mu, attempts), step, push, failed)
+
+
+def follow_aim(
+    problem: FlatProblem, point: Point, aim: Aim, jacobian: Any, y_bar: Vector, solve: Linear
+) -> tuple[Vector, Path]:
+    """The other half. `y_bar` is the prox in the aim's equation, and `solve` inverts its slope."""
+    path, step, push, has_failed = aim
+    move = -solve(push if problem.is_free else path.y - y_bar)
+    is_singular = ~all_finite(move)
+    move = jnp.where(is_singular, 0, move)  # The user's F must not see a NaN of ours.
+    if not problem.is_free:
+        change = step * (jacobian @ move + path.mu * move)
+        move *= _best_fraction(problem, path.y, move, push, change, step)
+    ahead = path.y + move
+    attempts = jnp.where(is_singular & ~has_failed, _ATTEMPTS, path.attempts)
+    path = path._replace(y=jnp.where(has_failed, path.anchor, ahead), attempts=attempts)
+    return jnp.where(is_singular, jnp.nan, ahead - point.z), path
 
 
 def _best_fraction(

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
 from .._operators.bilinear import Bilinear
-from .._util.arrays import Matrix, Scalar, divide, sqrt
-from .._util.inputs import is_sparse
+from .._util.arrays import Matrix, Scalar
 from .._util.matrices import dense
 from ..prox._simplex import EntropicSimplex, Simplex
 from .problem import FlatProblem
@@ -42,19 +42,19 @@ class Game(NamedTuple):
         a, b = self.operator.a / self.y.total, self.operator.b / self.x.total
         return dense(self.operator.A) + jnp.reshape(a, (-1, 1)) + jnp.reshape(b, (1, -1))
 
-    @property
-    def safe_step(self) -> Scalar:
-        """0.9 over the Frobenius norm. The offsets count too, since A may be zero."""
-        (m, n), A, a, b = self.operator.shapes, self.operator.A, self.operator.a, self.operator.b
-        offsets = jnp.reshape(a, (-1, 1)) ** 2 / n + jnp.reshape(b, (1, -1)) ** 2 / m
-        return divide(0.9, sqrt(jnp.sum(dense(A) ** 2 + offsets)), 1.0)
-
 
 def as_game(problem: FlatProblem) -> Game | None:
     parts: list[Any] = [problem.operator, *problem.proxes]
     on_simplices = all(prox.is_simplex and prox.slice_axis is None for prox in problem.proxes)
     is_game = problem.operator.is_bilinear and len(parts) == 3 and on_simplices
     return Game(*parts) if is_game else None
+
+
+def game_of(problem: FlatProblem) -> Game:
+    """For a problem that is known to be one."""
+    game = as_game(problem)
+    assert game is not None
+    return game
 
 
 def is_finite_game(problem: FlatProblem) -> bool:
@@ -66,36 +66,50 @@ def value_bounds(costs: Matrix) -> tuple[Scalar, Scalar]:
     return jnp.max(jnp.min(costs, axis=0)), jnp.min(jnp.max(costs, axis=1))
 
 
-def restate_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:
-    """An equivalent game, or the same problem if it is not a dense game without a stated L.
+class InPlay(NamedTuple):
+    """The actions that are not dominated, and a constant to take from their costs.
 
-    People add a constant to all payoffs, and mask actions with payoffs of 1e9 or infinity.
-    Neither changes the equilibrium, so both are taken out.
+    People add a constant to all payoffs, and mask actions with payoffs of 1e9 or infinity. Neither
+    changes the equilibrium, so both are taken out.
     """
-    game = as_game(problem)
-    if game is None or problem.lipschitz is not None or is_sparse(game.operator.A):
-        return problem
-    costs, x, y = game.costs, game.x, game.y
-    fixed = lax.stop_gradient(costs)
+
+    rows: Actions
+    columns: Actions
+    centre: Scalar  # no larger than the game's value, so that it takes no digit from that
+
+    def costs(self, game: Game) -> Matrix:
+        return jnp.where(self.rows[:, None] & self.columns[None], game.costs - self.centre, 0)
+
+
+def in_play(game: Game, drop_dominated: bool = True) -> InPlay:
+    costs, x_margin, y_margin = lax.stop_gradient(
+        (game.costs, _margin(game.x, game.y), _margin(game.y, game.x))
+    )
     rows, columns = (jnp.ones(size, bool) for size in costs.shape)
-    x_margin, y_margin = lax.stop_gradient((_margin(x, y), _margin(y, x)))
     if drop_dominated:
         # Where a masked row meets a masked column, the payoff can favour either player. So one
         # of the two may look dominated only once the other is gone.
-        rows = _undominated(fixed, columns, x_margin)
-        columns = _undominated(-fixed.T, rows, y_margin)
-        rows = _undominated(fixed, columns, x_margin)
-
-    in_play = rows[:, None] & columns[None]
-    without_rows = jnp.where(rows[:, None], fixed, jnp.inf)
+        rows = _undominated(costs, columns, x_margin)
+        columns = _undominated(-costs.T, rows, y_margin)
+        rows = _undominated(costs, columns, x_margin)
+    without_rows = jnp.where(rows[:, None], costs, jnp.inf)
     lower, upper = value_bounds(jnp.where(columns[None], without_rows, -jnp.inf))
-    # This centre is no larger than the game's value, so subtracting it loses no digit of that.
-    A = jnp.where(in_play, costs - jnp.clip(0, lower, upper), 0)
+    return InPlay(rows, columns, jnp.clip(0, lower, upper))
+
+
+@eqx.filter_jit
+def restated(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:
+    """An equivalent game with a dense matrix, in which only the costs `in_play` are left."""
+    game = game_of(problem)
+    play, x, y = in_play(game, drop_dominated), game.x, game.y
+    A = play.costs(game)
     # A dropped action gets a flat cost that no action in play can reach.
-    largest = lax.stop_gradient(jnp.max(jnp.abs(A)))
+    largest, x_margin, y_margin = lax.stop_gradient(
+        (jnp.max(jnp.abs(A)), _margin(x, y), _margin(y, x))
+    )
     penalty = 2 * jnp.where(largest > 0, largest, 1)
-    a = jnp.where(rows, 0, y.total * (penalty + x_margin))
-    b = jnp.where(columns, 0, -x.total * (penalty + y_margin))
+    a = jnp.where(play.rows, 0, y.total * (penalty + x_margin))
+    b = jnp.where(play.columns, 0, -x.total * (penalty + y_margin))
     return dataclasses.replace(problem, operator=Bilinear(A, a, b))
 
 

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,12 +11,14 @@ from jax.extend.core import jaxprs_in_params
 from jaxtyping import Array
 
 from .._linalg.base import AbstractInverse, Linear
-from .._linalg.dense import LU
-from .._linalg.sparse import Sparse, shifted_inverse
+from .._linalg.dense import factorise
+from .._linalg.sparse import Sparse, shifted_inverse, solver_for, with_plan
+from .._schedule.branches import blank_like
 from .._schedule.one_kernel import LARGEST_INLINED, inlined
-from .._util.arrays import Matrix, Scalar, Vector
+from .._util.arrays import Matrix, Scalar, Vector, finite_or_zero
 from .problem import FlatProblem
 
+_LARGEST_DENSE = 2048  # unknowns
 _MOST_ENTRIES = 2**26  # of an array inside F, times the columns that are found at once
 
 
@@ -78,14 +81,14 @@ def _largest_array(jaxprs: list[Any]) -> int:
 def value_and_matrix(problem: FlatProblem, z: Vector) -> tuple[Vector, Matrix | Sparse]:
     """F(z) and its Jacobian, which is sparse if the problem has a plan for that."""
     if problem.sparsity is None:
-        return value_and_jacobian(problem, z)
+        return value_and_jacobian(problem, z, has_forward_derivative(problem))
     plan, colours, palette = problem.sparsity
     if colours is None:
         values, units = problem.operator.entries(), problem.times_units(jnp.ones_like(z))
         return problem.F(z), Sparse(units[plan.rows] * values * units[plan.columns], plan)
     F, dF = linearise(problem.F, z)
     products = lax.map(lambda colour: dF((colours == colour).astype(z.dtype)), palette.astype("i4"))
-    return F, Sparse(products[colours[plan.columns], plan.rows], plan)
+    return F, Sparse(finite_or_zero(products[colours[plan.columns], plan.rows]), plan, dF)
 
 
 def residual_jacobian(problem: FlatProblem, dP: Linear, slope: Matrix) -> Matrix:
@@ -99,10 +102,31 @@ def residual_jacobian(problem: FlatProblem, dP: Linear, slope: Matrix) -> Matrix
 
 def newton_system(
     problem: FlatProblem, dP: Linear, jacobian: Matrix | Sparse, step: Scalar, mu: Array
-) -> AbstractInverse:
-    """∂r/∂z for the Jacobian plus μ on its diagonal. μ is one number, or one for each row."""
+) -> tuple[AbstractInverse, Linear]:
+    """The factor of ∂r/∂z with μ on the Jacobian's diagonal, and its solve. μ may be a vector."""
     if isinstance(jacobian, Sparse):  # The prox is then entrywise.
         slopes = dP(jnp.ones(problem.layout.size, step.dtype))
-        return shifted_inverse(jacobian, slopes * step, (1 - slopes) + slopes * step * mu)
+        system = jacobian, slopes * step, (1 - slopes) + slopes * step * mu
+        inverse = shifted_inverse(*system)
+        return inverse, solver_for(*system, inverse)
     shift = jnp.reshape(mu, (1, -1)) * jnp.eye(len(jacobian), dtype=jacobian.dtype)
-    return LU(residual_jacobian(problem, dP, step * (jacobian + shift)), problem.is_inline)
+    inverse = factorise(residual_jacobian(problem, dP, step * (jacobian + shift)))
+    return inverse, inverse.solve
+
+
+def blank_factor(problem: FlatProblem) -> AbstractInverse:
+    """Zeros in the shape of the problem's factor, for a loop to start from."""
+
+    def any_factor(problem: FlatProblem) -> AbstractInverse:
+        ones = jnp.ones(problem.layout.size, problem.layout.dtype)
+        if problem.sparsity is None:
+            return factorise(jnp.diag(ones))
+        plan = problem.sparsity.plan
+        return with_plan(shifted_inverse(Sparse(ones[plan.rows], plan), ones, ones), None)
+
+    return blank_like(eqx.filter_eval_shape(any_factor, problem))
+
+
+def fits_dense(problem: FlatProblem) -> bool:
+    """Whether an n × n matrix is worth forming."""
+    return problem.layout.size <= _LARGEST_DENSE

@@ -14,7 +14,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._schedule.sums import norms
-from .._util.arrays import Scalar, Vector, divide, eps, finite_or_zero, irregular, norm, repeat
+from .._util.arrays import (
+    Matrix,
+    Scalar,
+    Vector,
+    divide,
+    eps,
+    finite_or_zero,
+    irregular,
+    norm,
+    repeat,
+)
 from .jacobians import has_forward_derivative, value_and_jacobian
 from .point import beyond_rounding
 from .problem import FlatProblem
@@ -65,15 +75,18 @@ def steepest_slope(problem: FlatProblem, z: Vector, F: Vector) -> tuple[Scalar, 
     return repeat(_POWER_STEPS, power_step, start)[1], _POWER_STEPS
 
 
+def slopes_from(F: Vector, jacobian: Matrix) -> Slopes:
+    jacobian = finite_or_zero(jacobian)
+    return Slopes(F, lambda s: jnp.sqrt(jnp.sum((jacobian * s[None]) ** 2, axis=1)), True, 0)
+
+
 def slopes_at(problem: FlatProblem, z: Vector, dense: bool) -> Slopes:
     """The slopes of F at z, for one evaluation of F. With `dense` it may form the Jacobian."""
     if _stated_spread(problem, z) is not None:
         return Slopes(problem.F(z), lambda sizes: _stated_spread(problem, sizes), True, 0)  # pyright: ignore
     has_derivative = has_forward_derivative(problem)
     if dense and has_derivative:
-        F, jacobian = value_and_jacobian(problem, z)
-        jacobian = finite_or_zero(jacobian)
-        return Slopes(F, lambda s: jnp.sqrt(jnp.sum((jacobian * s[None]) ** 2, axis=1)), True, 0)
+        return slopes_from(*value_and_jacobian(problem, z))
 
     def by_difference(move: Vector) -> Vector:
         size, force = norms(z, F)

@@ -94,7 +94,17 @@ class FlatProblem(eqx.Module):
 
     def where(self, test: Callable[[AbstractProx], bool]) -> Bool[Array, " n"]:
         """The entries whose prox passes the test."""
-        return jnp.concatenate([jnp.full(b.layout.size, test(b.prox)) for b in self.blocks])
+        marks = [test(block.prox) for block in self.blocks]
+        if self.layout.size <= 4096:  # A short constant costs nothing to compile.
+            return np.repeat(marks, [block.layout.size for block in self.blocks])  # pyright: ignore
+        pairs = zip(self.blocks, marks, strict=True)
+        return jnp.concatenate([jnp.full(block.layout.size, mark) for block, mark in pairs])
+
+    @property
+    def is_dual(self) -> Bool[Array, " n"] | None:
+        """The multipliers of constraints. None if there are none."""
+        has_any = any(prox.is_dual for prox in self.proxes)
+        return self.where(lambda prox: prox.is_dual) if has_any else None
 
     def split(self, v: Vector) -> list[Vector]:
         return jnp.split(v, np.cumsum([block.layout.size for block in self.blocks])[:-1])

@@ -21,7 +21,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._util.arrays import Flag, Vector, divide, finite_or_zero, power_of_two, repeat
-from .probing import Slopes, slopes_at
+from .probing import Slopes
 from .problem import FlatProblem
 
 _MOST_PASSES = 24
@@ -34,21 +34,20 @@ class Rescaling(NamedTuple):
     units: Vector
     is_news: Flag  # whether they differ enough from the problem's present units to matter
     infinite: Array  # the entries of F that are infinite at this point
-    f_evals: Int[Array, ""]
+    f_evals: Int[Array, ""]  # beyond the one that gave the slopes
 
 
 def rescale(
-    problem: FlatProblem, z: Vector, is_start: Flag, dense: bool, balances: bool = True
+    problem: FlatProblem, z: Vector, slopes: Slopes, is_start: Flag | bool, balances: bool = True
 ) -> Rescaling:
-    """Units that suit the problem at z. With `dense` a Jacobian is worth forming."""
-    slopes = slopes_at(problem, z, dense)
+    """Units that suit the problem at z, where F has these slopes."""
     error = finite_or_zero(problem.error(z, slopes.F, jnp.zeros_like(z), jnp.ones((), z.dtype)))
 
     def stage(index: Array, done: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
         change, _, calls = done
         change, rows, passes = _equilibrate(problem, slopes, change)
         # Probes are costly, and at the start the values seldom tell the sides apart.
-        hops = jnp.where((index == 0) & (slopes.is_exact | ~is_start), _HOPS + 1, 0)
+        hops = jnp.where((index == 0) & (slopes.is_exact | jnp.logical_not(is_start)), _HOPS + 1, 0)
         change *= _balance(problem, slopes, change, rows, z / change, error * change, hops)
         return change, rows, calls + passes + hops
 
@@ -75,7 +74,7 @@ def rescale(
     change = problem.over_units(units)
     is_news = jnp.max(change) > _WORTH_A_RESTART * jnp.min(change)
     infinite = jnp.isinf(slopes.F)
-    return Rescaling(units, is_news, infinite & ~jnp.all(infinite), 1 + slopes.cost * calls)
+    return Rescaling(units, is_news, infinite & ~jnp.all(infinite), slopes.cost * calls)
 
 
 def _equilibrate(problem: FlatProblem, slopes: Slopes, change: Vector) -> tuple[Vector, ...]:

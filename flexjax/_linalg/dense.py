@@ -1,7 +1,8 @@
 """The dense factorisations inside a step.
 
-With `inline` they are loops of plain operations, so that a small solve can become one kernel.
-Otherwise they call the platform's library bare, since checks would cost more than the solve.
+A small matrix is factorised by a loop of plain operations, which runs in lanes and lets a small
+solve become one kernel. A large one calls the platform's library bare, since checks would cost
+more than the solve.
 """
 
 from functools import partial
@@ -15,10 +16,10 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._schedule.one_kernel import LARGEST_INLINED, inlined
-from .._util.arrays import Matrix, Vector, repeat
+from .._util.arrays import Matrix, Scalar, Vector, repeat, take
 from .base import AbstractInverse
+from .table import Pivot, no_pivot, pivot_at, pivoted
 
-_take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 _put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
 
@@ -33,52 +34,76 @@ class Positive(AbstractInverse):
         return inlined(inline, self.matrix, b, loops=_by_ldl, library=_by_cholesky)
 
 
+class Inverted(AbstractInverse):
+    """The inverse itself, by Gauss and Jordan's pivots. Each solve is then one product."""
+
+    inverse: Matrix
+    sign: Scalar  # of the determinant
+
+    def solve(self, b: Vector, transposed: bool = False) -> Vector:
+        return b @ self.inverse if transposed else self.inverse @ b
+
+
 class LU(AbstractInverse):
-    """The factors of a square matrix, with partial pivoting."""
+    """The factors of a square matrix with partial pivoting, from the platform's library."""
 
     factors: Matrix  # L below the diagonal, U on and above it
     order: Int[Array, " n"]  # the row of the matrix that each row of the factors came from
-    inline: bool = eqx.field(static=True)
-
-    def __init__(
-        self, matrix: Matrix, inline: bool, largest_inlined: int = LARGEST_INLINED
-    ) -> None:
-        inline = inline and len(matrix) <= largest_inlined
-        library = lambda matrix: tuple(lax.linalg.lu(matrix)[::2])
-        found = inlined(inline, matrix, loops=_by_crout, library=library)
-        (self.factors, self.order), self.inline = found, inline
 
     @property
-    def sign(self) -> Array:
-        """Of the determinant."""
-        places = np.arange(len(self.order))
-        swaps = jnp.sum((places[:, None] < places[None]) & (self.order[:, None] > self.order[None]))
-        sign = jnp.prod(jnp.sign(jnp.diagonal(self.factors)))
-        return jnp.where(swaps % 2 == 0, sign, -sign)
+    def sign(self) -> Scalar:
+        return _with_parity(jnp.prod(jnp.sign(jnp.diagonal(self.factors))), self.order)
 
-    def solve(self, b: Array, transposed: bool = False) -> Array:
-        """Without `transposed`, b may also be a matrix with a right-hand side in each row."""
+    def solve(self, b: Vector, transposed: bool = False) -> Vector:
         if transposed:
-            pull = jax.linear_transpose(
-                lambda b: _by_triangles(self.factors, b[None, self.order]), b
-            )
-            return pull(b[None])[0]
-        rows = jnp.atleast_2d(b)[:, self.order]
-        loops = lambda factors, rows: lax.map(partial(_by_loops, factors), rows)
-        x = inlined(self.inline, self.factors, rows, loops=loops, library=_by_triangles)
-        return x.reshape(b.shape)
+            return jax.linear_transpose(self.solve, b)(b)[0]
+        triangular = partial(lax.linalg.triangular_solve, self.factors, left_side=True)
+        x = triangular(b[self.order, None], lower=True, unit_diagonal=True)
+        return triangular(x, lower=False)[:, 0]
 
 
-def _by_triangles(factors: Matrix, rows: Matrix) -> Matrix:
-    triangular = partial(lax.linalg.triangular_solve, factors, left_side=True)
-    return triangular(triangular(rows.T, lower=True, unit_diagonal=True), lower=False).T
+def factorise(matrix: Matrix, largest_inlined: int = LARGEST_INLINED) -> Inverted | LU:
+    """With partial pivoting."""
+    if len(matrix) > largest_inlined:
+        return LU(*lax.linalg.lu(matrix)[::2])
+    places = np.arange(len(matrix), dtype=np.int32)
+
+    def sweep(k: Array, done: tuple) -> tuple:
+        table, pending, turns, sign = done
+        table = pivoted(table, pending)
+        column = take(table, k, 1)
+        i = lax.argmax(jnp.where(turns < 0, jnp.abs(column), -1), 0, jnp.int32)
+        turns, sign = jnp.where(places == i, k, turns), sign * jnp.sign(take(column, i))
+        return table, pivot_at(table, column, i, k), turns, sign
+
+    start = (
+        matrix,
+        no_pivot(matrix),
+        jnp.full(len(matrix), -1, jnp.int32),
+        jnp.ones((), matrix.dtype),
+    )
+    table, last, turns, sign = repeat(len(matrix), sweep, start)
+    # Row i now gives the unknown turns[i], and that column takes the right-hand side's entry i.
+    rows = lax.argmax(turns[None] == places[:, None], 1, jnp.int32)
+    return Inverted(pivoted(table, last)[rows][:, turns], _with_parity(sign, turns))
 
 
-def _by_loops(factors: Matrix, b: Vector) -> Vector:
-    places = np.arange(len(b), dtype=np.int32)
-    forward = lambda k, b: b - jnp.where(places > k, _take(b, k) * _take(factors, k, 1), 0)
-    diagonal = jnp.sum(jnp.where(places[:, None] == places[None], factors, 0), axis=1)
-    return _substitute(factors, 1 / diagonal, repeat(len(b), forward, b))
+def definite_inverse(matrix: Matrix) -> Matrix:
+    """The inverse of a matrix whose symmetric part is positive definite. It needs no pivoting."""
+    if len(matrix) > LARGEST_INLINED:
+        return jnp.linalg.inv(matrix)
+
+    def sweep(k: Array, done: tuple[Matrix, Pivot]) -> tuple[Matrix, Pivot]:
+        table = pivoted(*done)
+        return table, pivot_at(table, take(table, k, 1), k, k)
+
+    return pivoted(*repeat(len(matrix), sweep, (matrix, no_pivot(matrix))))
+
+
+def _with_parity(sign: Scalar, order: Int[Array, " n"]) -> Scalar:
+    places = np.arange(len(order))
+    swaps = jnp.sum((places[:, None] < places[None]) & (order[:, None] > order[None]))
+    return jnp.where(swaps % 2 == 0, sign, -sign)
 
 
 def _by_cholesky(matrix: Matrix, b: Vector) -> Vector:
@@ -91,30 +116,12 @@ def _by_ldl(matrix: Matrix, b: Vector) -> Vector:
 
     def eliminate(k: Array, done: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
         upper, inverses = done
-        row = _take(system, k) - (_take(upper, k, 1) * inverses) @ upper
-        pivot = _take(row, k)
+        row = take(system, k) - (take(upper, k, 1) * inverses) @ upper
+        pivot = take(row, k)
         return _put(upper, row, k), _put(inverses, jnp.where(pivot > 0, 1 / pivot, jnp.nan), k)
 
     upper, inverses = repeat(len(b), eliminate, (jnp.zeros_like(system), jnp.zeros_like(b)))
     return _substitute(upper, inverses, upper[:, len(b)])
-
-
-def _by_crout(matrix: Matrix) -> tuple[Matrix, Int[Array, " n"]]:
-    """Elimination with partial pivoting, in Crout's order. Rows are marked, not swapped."""
-    rows = np.arange(len(matrix), dtype=np.int32)
-
-    def eliminate(k: Array, done: tuple[Array, ...]) -> tuple[Array, ...]:
-        upper, lower, order, unused = done
-        column = jnp.where(unused, _take(matrix, k, 1) - _take(upper, k, 1) @ lower, 0)
-        i = lax.argmax(jnp.abs(column), 0, jnp.int32)
-        row = _take(matrix, i) - _take(lower, i, 1) @ upper
-        lower = _put(lower, column / _take(column, i), k)
-        return _put(upper, row, k), lower, _put(order, i, k), unused & (rows != i)
-
-    blank = jnp.zeros_like(matrix)
-    start = blank, blank, jnp.zeros(len(matrix), jnp.int32), jnp.ones(len(matrix), bool)
-    upper, lower, order, _ = repeat(len(matrix), eliminate, start)
-    return jnp.where(rows[:, None] > rows[None], lower.T[order], upper), order
 
 
 def _augment(matrix: Matrix, b: Vector) -> Matrix:
@@ -129,7 +136,7 @@ def _substitute(upper: Matrix, inverses: Vector, b: Vector) -> Vector:
 
     def settle(count: Array, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         (x, rest), k = pair, n - 1 - count
-        entry = _take(rest, k) * _take(inverses, k)
-        return _put(x, entry, k), rest - entry * _take(upper, k, 1)
+        entry = take(rest, k) * take(inverses, k)
+        return _put(x, entry, k), rest - entry * take(upper, k, 1)
 
     return repeat(n, settle, (jnp.zeros_like(inverses), b))[0]

@@ -1,107 +1,134 @@
-"""A solve that needs only products with the matrix."""
+"""Solves that need only products with the matrix."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._schedule.batching import scheduled, scheduled_unless
-from .._util.arrays import Flag, Vector, divide, eps, irregular, norm
-from .base import AbstractInverse, Linear
+from .._schedule.sums import norms
+from .._util.arrays import Count, Flag, Scalar, Vector, divide, eps, norm, select
+from .base import Linear
 
 _PASSES = 3
-_MOST_REFINEMENTS = 60
+_MOST_CORRECTIONS = 12
 
 
-class Krylov(AbstractInverse):
-    """LSQR (Paige and Saunders 1982). Unlike restarted GMRES it cannot stall on a rotation."""
+def corrected(apply: Linear, rough: Linear, b: Vector) -> Vector:
+    """Three digits of the solution, from an inverse that may be wrong in a few directions.
 
-    linearise: Callable[[], Linear]  # a pytree, which holds all the arrays that it needs
-    max_steps: int = eqx.field(static=True)
-
-    def solve(self, b: Vector, transposed: bool = False) -> Vector:
-        return scheduled(_by_lsqr, self, b, transposed)
-
-
-class Refined(AbstractInverse):
-    """A factor of a slightly shifted matrix, refined against the true one. `Krylov` backs it up.
-
-    The shift makes this a proximal iteration, which also solves a singular system if it has a
-    solution.
+    These are conjugate residual steps (Eisenstat, Elman and Schultz 1983). Each mends one
+    direction, and an inverse that is right needs one step.
     """
 
-    rough: AbstractInverse
-    krylov: Krylov
+    def advance(search: tuple) -> tuple:
+        x, left, moves, images, k = search
+        move = rough(left)
+        image = apply(move)
+        overlaps = images @ image
+        move, image = move - overlaps @ moves, image - overlaps @ images
+        move, image = (divide(v, norm(image)) for v in (move, image))
+        length = image @ left
+        x, left = x + length * move, left - length * image
+        return x, left, moves.at[k].set(move), images.at[k].set(image), k + 1
 
-    def solve(self, b: Vector, transposed: bool = False) -> Vector:
-        x, is_right = scheduled(_by_refinement, self, b, transposed)
-        return scheduled_unless(is_right, x, _by_lsqr, self.krylov, b, transposed)
-
-
-def _by_refinement(refined: Refined, b: Vector, transposed: bool) -> tuple[Vector, Flag]:
-    forward = refined.krylov.linearise()
-    J = (lambda y: jax.linear_transpose(forward, b)(y)[0]) if transposed else forward
-
-    def refine(search: tuple) -> tuple:
-        x, error, _, passes_left = search
-        change = refined.rough.solve(error, transposed)
-        left = b - J(x + change)
-        goes_on = (norm(left) < 0.9 * norm(error)) & (norm(left) > 4 * eps(b) * norm(b))
-        return x + change, left, norm(change), jnp.where(goes_on, passes_left - 1, 0)
-
-    start = jnp.zeros_like(b), b, norm(b), jnp.int32(_MOST_REFINEMENTS)
-    x, error, change, _ = lax.while_loop(lambda search: search[3] > 0, refine, start)
-    has_settled = (change <= eps(b) ** 0.4 * norm(x)) & (norm(error) <= 0.1 * norm(b))
-    return x, has_settled | (norm(error) <= eps(b) ** 0.7 * norm(b))
+    goes_on = lambda search: (search[4] < _MOST_CORRECTIONS) & (norm(search[1]) > 1e-3)
+    blank, size = jnp.zeros((_MOST_CORRECTIONS, b.size), b.dtype), jnp.max(jnp.abs(b))
+    start = jnp.zeros_like(b), divide(b, size), blank, blank, jnp.int32(0)
+    return size * lax.while_loop(goes_on, advance, start)[0]
 
 
-def _by_lsqr(krylov: Krylov, b: Vector, transposed: bool) -> Vector:
-    """LSQR's own test loosens as it goes on, so judge by the true residual, and repeat."""
-    forward, precision, probe = krylov.linearise(), eps(b), irregular(b)
-    backward = lambda y: jax.linear_transpose(forward, b)(y)[0]
-    J, Jt = (backward, forward) if transposed else (forward, backward)
-    gain, tolerance = norm(J(probe)) / norm(probe), max(8 * precision, 1e-10)
-
-    def refine(search: tuple) -> tuple:
-        x, error, _, passes_left = search
-        change, is_exact, is_least = _lsqr(J, Jt, error, krylov.max_steps)
-        x = x + change
-        error = b - J(x)
-        reach = jnp.minimum(tolerance * (gain * norm(x) + norm(b)), precision**0.4 * norm(b))
-        settled = is_exact & (norm(change) <= precision**0.5 * norm(x))
-        is_least &= norm(Jt(error)) <= 32 * precision * norm(b)
-        accepted = (norm(error) <= reach) | settled | is_least
-        return x, error, accepted, jnp.where(is_exact & ~accepted, passes_left - 1, 0)
-
-    start = jnp.zeros_like(b), b, jnp.array(False), jnp.int32(_PASSES)
-    x, _, accepted, _ = lax.while_loop(lambda search: search[3] > 0, refine, start)
-    return jnp.where(accepted, x, jnp.nan)
+class _Lsqr(NamedTuple):
+    x: Vector
+    u: Vector
+    v: Vector
+    w: Vector
+    alpha: Scalar
+    rho_bar: Scalar
+    phi_bar: Scalar
+    gain: Scalar  # an estimate of J's norm
+    moved: Scalar  # about how far this pass has moved x
+    steps: Count  # of this pass; 0 asks for a start
+    passes: Count
+    is_least: Flag  # whether the last pass ended at a least-squares solution that is not exact
+    is_over: Flag
+    is_right: Flag
 
 
-def _lsqr(J: Linear, Jt: Linear, b: Vector, max_steps: int) -> tuple[Vector, Flag, Flag]:
-    """x, and whether it solves Jx = b or else the least-squares problem, to rounding.
+def least_squares(J: Linear, b: Vector, max_steps: int) -> Vector:
+    """The least-squares solution of least norm, or NaN, by LSQR (Paige and Saunders 1982).
 
-    The names are those of the method's paper. Lineax's LSMR works only in JAX's default type.
+    Unlike restarted GMRES it cannot stall on a rotation. Its own test loosens as it goes on, so we
+    start again from the true residual, and judge by that. Each start is also a step of the same
+    loop, so that J and its transpose are compiled once. The names are those of the method's paper.
+    Lineax's LSMR works only in JAX's default type.
     """
-    unit = lambda x: (norm(x), divide(1, norm(x)) * x)
+    precision, length = eps(b), norm(b)
+    tolerance = max(8 * precision, 1e-10)
 
-    def advance(carry: tuple) -> tuple:
-        x, u, v, w, alpha, rho_bar, phi_bar, size, steps, _, _ = carry
-        beta, u = unit(J(v) - alpha * u)
-        size = jnp.hypot(size, jnp.hypot(alpha, beta))  # an estimate of J's Frobenius norm
-        alpha, v = unit(Jt(u) - beta * v)
-        rho = jnp.hypot(rho_bar, beta)
-        c, s = divide(rho_bar, rho), divide(beta, rho, 1.0)
-        x, w = x + divide(c * phi_bar, rho) * w, v - divide(s * alpha, rho) * w
-        is_exact = s * phi_bar <= eps(b) * (size * norm(x) + length)
-        is_least = ~is_exact & (alpha * jnp.abs(c) <= eps(b) * size)
-        return x, u, v, w, alpha, -c * alpha, s * phi_bar, size, steps + 1, is_exact, is_least
+    def advance(last: _Lsqr) -> _Lsqr:
+        starts, x = last.steps == 0, last.x
+        image = J(jnp.where(starts, x, last.v))
+        u = jnp.where(starts, b - image, image - last.alpha * last.u)
+        beta, size = norms(u, x)
+        u = divide(u, beta)
+        v = jax.linear_transpose(J, b)(u)[0] - jnp.where(starts, 0, beta) * last.v
+        alpha = norm(v)
+        v, gain = (
+            divide(v, alpha),
+            jnp.maximum(last.gain, jnp.maximum(alpha, jnp.where(starts, 0, beta))),
+        )
 
-    length, u = unit(b)
-    (alpha, v), no = unit(Jt(u)), jnp.array(False)
-    start = jnp.zeros_like(b), u, v, v, alpha, alpha, length, 0 * alpha, jnp.int32(0), no, no
-    goes_on = lambda c: (c[-3] < max_steps) & ~c[-2] & ~c[-1] & jnp.isfinite(c[-4])
-    x, *_, is_exact, is_least = lax.while_loop(goes_on, advance, start)
-    return x, is_exact, is_least
+        # At a start β is the true residual, and αβ the gradient of the least-squares problem.
+        reach = jnp.minimum(tolerance * (gain * size + length), precision**0.4 * length)
+        is_right = (beta <= reach) | (last.is_least & (alpha * beta <= 32 * precision * length))
+        is_right |= ~last.is_least & (last.passes > 1) & (last.moved <= precision**0.5 * size)
+        is_over = is_right | (last.passes == _PASSES)
+        zero, passes = jnp.zeros_like(beta), last.passes + 1
+        started = _Lsqr(
+            x,
+            u,
+            v,
+            v,
+            alpha,
+            alpha,
+            beta,
+            gain,
+            zero,
+            jnp.int32(1),
+            passes,
+            last.is_least,
+            is_over,
+            is_right,
+        )
+
+        rho = jnp.hypot(last.rho_bar, beta)
+        c, s = divide(last.rho_bar, rho), divide(beta, rho, 1.0)
+        move, phi_bar = divide(c * last.phi_bar, rho), s * last.phi_bar
+        is_exact = phi_bar <= precision * (gain * size + length)
+        is_least = ~is_exact & (alpha * jnp.abs(c) <= 4 * precision * gain)
+        steps = jnp.where(is_exact | is_least, 0, last.steps + 1)
+        w, moved = v - divide(s * alpha, rho) * last.w, jnp.hypot(last.moved, move * norm(last.w))
+        is_over = (steps > max_steps) | ~jnp.isfinite(phi_bar)
+        stepped = _Lsqr(
+            x + move * last.w,
+            u,
+            v,
+            w,
+            alpha,
+            -c * alpha,
+            phi_bar,
+            gain,
+            moved,
+            steps,
+            last.passes,
+            is_least,
+            is_over,
+            last.is_right,
+        )
+        return select(starts, started, stepped)
+
+    zeros, zero, no = jnp.zeros_like(b), jnp.int32(0), jnp.array(False)
+    first = _Lsqr._make([zeros] * 4 + [zeros[0]] * 5 + [zero] * 2 + [no] * 3)
+    end = lax.while_loop(lambda last: ~last.is_over, advance, first)
+    return jnp.where(end.is_right, end.x, jnp.nan)

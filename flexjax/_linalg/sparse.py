@@ -1,15 +1,19 @@
 """A sparse matrix with a planned elimination, and its factors: gathers and scatters only."""
 
+from functools import partial
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._util.arrays import Matrix, Vector
-from .base import AbstractInverse
-from .dense import LU
+from .._util.arrays import Matrix, Vector, divide
+from .base import AbstractInverse, Linear
+from .dense import factorise
 from .elimination import Elimination
-from .sweep import LARGEST_SWEPT, Swept
+from .krylov import corrected
 
 
 def _take(x: Array, indices: Array) -> Array:
@@ -25,8 +29,11 @@ class Sparse(eqx.Module):
 
     values: Vector
     plan: Elimination
+    product: Linear | None = None  # with the true matrix, if the pattern is only a guess
 
     def __matmul__(self, x: Vector) -> Vector:
+        if self.product is not None:
+            return self.product(x)
         return _add(jnp.zeros_like(x), self.plan.rows, self.values * _take(x, self.plan.columns))
 
     def __abs__(self) -> "Sparse":
@@ -44,7 +51,7 @@ class SparseLU(AbstractInverse):
     below: Matrix  # in the chunks of the plan's edges
     above: Matrix
     pivots: Vector
-    tail: LU
+    tail: AbstractInverse
 
     def __init__(self, values: Vector, diagonal: Vector, plan: Elimination) -> None:
         # Padding divides by the last slot, and a NaN there would trip `jax_debug_nans`.
@@ -56,7 +63,7 @@ class SparseLU(AbstractInverse):
 
         slots = lax.scan(update, _add(slots, plan.diagonal, diagonal), plan.updates)[0]
         size, count = len(diagonal), len(plan.tail)
-        self.plan, self.tail = plan, LU(slots[-2 - count**2 : -2].reshape(count, count), False)
+        self.plan, self.tail = plan, factorise(slots[-2 - count**2 : -2].reshape(count, count))
         self.pivots = slots[:size].at[plan.tail].set(1)
         pivots = _take(jnp.concatenate([self.pivots, slots[-1:]]), plan.edges[:, 0])
         places = plan.edges[:, 2]
@@ -80,14 +87,27 @@ def shifted_inverse(J: Matrix | Sparse, weights: Vector, diagonal: Vector) -> Ab
     """For a monotone J whose rows are multiplied by `weights` ≥ 0, plus a `diagonal` > 0."""
     if isinstance(J, Sparse):
         return SparseLU(_take(weights, J.plan.rows) * J.values, diagonal, J.plan)
-    matrix = weights[:, None] * J + jnp.diag(diagonal)
-    return Swept(matrix) if len(matrix) <= LARGEST_SWEPT else LU(matrix, False)
+    return factorise(weights[:, None] * J + jnp.diag(diagonal))
 
 
-def regularisation(J: Matrix | Sparse, amount: Array | float) -> Vector:
-    """What to add to the diagonal of J, in good units, so that no pivot is lost in rounding.
+def solver_for(
+    J: Matrix | Sparse, weights: Vector, diagonal: Vector, inverse: AbstractInverse
+) -> Linear:
+    """The solve of `shifted_inverse`, corrected for any entries that J's pattern has missed."""
+    if not isinstance(J, Sparse) or J.product is None:
+        return inverse.solve
+    return partial(corrected, lambda x: weights * (J @ x) + diagonal * x, inverse.solve)
 
-    An entry with a diagonal of its own needs little, and more would hide its gentle slopes.
-    """
-    own = jnp.abs(J.diagonal())
-    return jnp.maximum(amount - own, amount * float(jnp.finfo(own.dtype).eps) ** 0.25 * own)
+
+def spread(J: Matrix | Sparse, x: Vector) -> Vector:
+    """The root of Σⱼ(Jᵢⱼxⱼ)² for each row i. A tiny or huge x does not leave the floats' range."""
+    size = jnp.max(jnp.abs(x))
+    squares = Sparse(J.values**2, J.plan) if isinstance(J, Sparse) else J**2
+    return size * jnp.sqrt(squares @ divide(x, size) ** 2)
+
+
+def with_plan(inverse: Any, plan: Elimination | None) -> Any:
+    """A factor that leaves a solve drops its plan, which a batch would copy for each member."""
+    is_factor = lambda x: isinstance(x, SparseLU)
+    put = lambda x: eqx.tree_at(lambda x: x.plan, x, plan, is_leaf=lambda x: x is None)
+    return jax.tree.map(lambda x: put(x) if is_factor(x) else x, inverse, is_leaf=is_factor)

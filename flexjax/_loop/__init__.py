@@ -1,1 +1,1 @@
-"""The one loop that drives every solver, and the one rule that stops it."""
+"""The steps of a solver, the rule that stops them, and the bare method as a last resort."""

@@ -1,6 +1,6 @@
 """When a solve ends, and with which status.
 
-The test of success in `accuracy` costs several evaluations of F. So each step only compares its
+The test of success costs several evaluations of F. So each step only compares its
 residual with a target, a review every few steps looks for a failure, and the test itself runs
 only where it could pass.
 """
@@ -9,22 +9,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
 
+from .._flat.distance import size_of_zero
 from .._flat.point import Candidate, Evals, evals, residual_norm
 from .._flat.problem import FlatProblem, stand_in_for_infinity
 from .._schedule.sums import norms
 from .._solution import Status
-from .._specialists.base import Attempt
-from .._util.arrays import Flag, Scalar, Vector, divide, eps, select
-from .accuracy import Circumstances, Tolerance, Verdict, judge, size_of_zero
-
-Count = Int[Array, ""]
+from .._solvers.base import AbstractState
+from .._success import Tolerance, meets_atol
+from .._util.arrays import Count, Flag, Scalar, Vector, divide, eps, select
 
 RUNNING = -1
-# A restart from an answer can read up to √2 times its residual. Aiming lower after the
-# first step lets that warm start succeed at once.
-_LATER_SHARE = 0.5
 _PATIENCE = 48  # steps without progress, after which a solve at the level of rounding is stuck
 
 
@@ -33,8 +28,6 @@ class Rule(NamedTuple):
 
     tolerance: Tolerance
     review_every: int
-    # From which step on a factorisation is cheap beside the solve. None if it never is.
-    factorise_from: int | None
 
 
 class Residuals(NamedTuple):
@@ -117,17 +110,42 @@ def record(
     return monitor, ~is_ordinary | (steps >= monitor.next_review)
 
 
-def review(
+class Review(NamedTuple):
+    """What is known about a point before the test of success."""
+
+    residuals: Residuals
+    is_tested: Flag  # whether the test is due
+    is_stuck: Flag  # whether the solver has stopped improving
+    has_diverged: Flag
+    is_finite: Flag
+    can_recover: Flag  # whether a shorter step may yet cure a point that is not finite
+    ceiling: Scalar  # the scaled residual above which the test cannot pass
+    distance: Scalar  # to the solution, as far as the iterates tell
+
+
+class Verdict(NamedTuple):
+    is_right: Flag
+    excess: Scalar  # of the entries' errors over what is allowed
+    ran_away: Flag  # whether the point only looks right because rounding has swallowed F
+    cost: Evals
+
+
+def untested(problem: FlatProblem) -> Verdict:
+    no, infinite = jnp.array(False), jnp.full((), jnp.inf, problem.layout.dtype)
+    return Verdict(no, infinite, no, evals(problem, 0, 0))
+
+
+def begin_review(
     problem: FlatProblem,
     rule: Rule,
     monitor: Monitor,
     now: Candidate,
     start: Vector,
-    step: Scalar,
+    state: AbstractState,
     steps: Count,
-    can_recover: Flag,
-) -> Monitor:
-    """Decide the status. `start` is in the user's units, and `step` is γ."""
+) -> tuple[Monitor, Review]:
+    """Look for a failure, and say whether to test. `start` is in the user's units."""
+    step, can_recover = state.step_size.value, state.can_recover()
     best, precision, residuals = monitor.best, eps(step), residuals_of(problem, now)
     residual = residuals.scaled
     # An entry that the prox clamps has no error, and its size, however huge, rounds nothing.
@@ -159,69 +177,58 @@ def review(
     is_creeping = is_idle if rule.tolerance.rtol is None else steps - best.excess_step >= _PATIENCE
     is_stuck = is_idle & (moved <= 32 * rounding)
     is_stuck |= is_creeping & (step * best.residuals.scaled <= 4 * rounding)
-    is_right, ran_away = _meets_atol(rule.tolerance, residuals), jnp.array(False)
-
-    rtol = rule.tolerance.rtol
-    if rtol is None:
-        monitor = monitor._replace(target=jnp.zeros_like(residual))
-    else:
-        start = problem.over_units(start)
-        # No term of F exceeds this scale by much, so the test cannot pass above it.
-        ceiling = 2 * rtol * (size + force + size_of_zero(problem, start)) / step
-        trend, amplification = _follow(monitor.trend, now, residual, jnp.minimum(drift, size))
-        first = rule.factorise_from
-        may_factorise = first is not None and (first == 0 or steps >= first)
-        how = Circumstances(
-            start, step, _share(steps, step), is_stuck, amplification * residual, may_factorise
-        )
-        monitor, verdict = _test_if_due(
-            problem, rule, monitor._replace(trend=trend), now, how, steps, ceiling, is_finite
-        )
-        # While the worst entry still improves, the solver is not stuck and earns no lenience.
-        improves = verdict.excess < 0.8 * best.excess
-        best = select(improves, best._replace(excess=verdict.excess, excess_step=steps), best)
-        monitor, is_stuck = monitor._replace(best=best), is_stuck & ~improves
-        # The test was lenient if the solver looked stuck. That pass counts only if it still does.
-        is_right |= verdict.is_right & (is_stuck | ~how.is_stuck)
-        ran_away = verdict.ran_away
-
     has_jumped = (precision * residual > best.residuals.scaled) & (step * residual > 1e4 * rounding)
+    has_diverged = (users_size > monitor.length / precision**2) | has_jumped
+
+    # No term of F exceeds this scale by much.
+    scale = (size + force + size_of_zero(problem, problem.over_units(start))) / step
+    ceiling = 2 * scale * (0 if rule.tolerance.rtol is None else rule.tolerance.rtol)
+    trend, amplification = _follow(monitor.trend, now, residual, jnp.minimum(drift, size))
+    is_due = (residual <= monitor.target) | (steps >= monitor.next_test)
+    is_tested = is_finite & (((residual <= ceiling) & is_due) | is_stuck)
+    distance = amplification * residual
+    review = Review(
+        residuals, is_tested, is_stuck, has_diverged, is_finite, can_recover, ceiling, distance
+    )
+    return monitor._replace(trend=trend), review
+
+
+def end_review(
+    rule: Rule, monitor: Monitor, review: Review, verdict: Verdict, steps: Count
+) -> Monitor:
+    """Decide the status, and plan the next test."""
+    # While the worst entry still improves, the solver is not stuck and earns no lenience. So a
+    # pass of the lenient test counts only if the solver still looks stuck.
+    best, improves = monitor.best, verdict.excess < 0.8 * monitor.best.excess
+    best = select(improves, best._replace(excess=verdict.excess, excess_step=steps), best)
+    is_right = verdict.is_right & ~(review.is_stuck & improves)
+    is_right |= meets_atol(review.residuals.reported, rule.tolerance)
     verdicts = {  # a later one overrules an earlier one
-        Status.STALLED: is_stuck,
-        Status.DIVERGED: (users_size > monitor.length / precision**2) | has_jumped | ran_away,
-        Status.SUCCESS: is_right,
+        Status.STALLED: review.is_stuck & ~improves,
+        Status.DIVERGED: (review.has_diverged | verdict.ran_away) & review.is_finite,
+        Status.SUCCESS: is_right & review.is_finite,
+        Status.NONFINITE: ~review.is_finite & ~review.can_recover,
     }
     status = jnp.int32(RUNNING)
-    for verdict, holds in verdicts.items():
-        status = jnp.where(holds & (is_finite | (verdict == Status.STALLED)), verdict.value, status)
+    for ending, holds in verdicts.items():
+        status = jnp.where(holds, ending.value, status)
+
+    # The next test is due when the residual has fallen as far as the worst entry must. Rounding
+    # in large entries can hide that, so it also comes after a wait that doubles.
+    residual, is_tested = review.residuals.scaled, review.is_tested
+    fall = jnp.where(verdict.excess > 1, jnp.clip(1 / verdict.excess, 1e-2, 0.7), 0.5)
+    target = jnp.where(is_tested, fall * residual, monitor.target)
+    target = jnp.where(residual <= review.ceiling, target, review.ceiling)
+    longest = jnp.maximum(16, lax.div(steps, jnp.int32(8)))
+    wait = jnp.clip(2 * monitor.wait, rule.review_every, longest)
     return monitor._replace(
-        status=jnp.where(is_finite | can_recover, status, Status.NONFINITE.value)
+        status=status,
+        best=best,
+        target=jnp.where(target > 0, target, -1),  # No residual reaches −1.
+        next_test=jnp.where(is_tested, steps + wait, monitor.next_test),
+        wait=jnp.where(is_tested, wait, monitor.wait),
+        spent=monitor.spent + verdict.cost,
     )
-
-
-def accepts(found: Attempt, tolerance: Tolerance, start: Vector) -> tuple[Flag, Evals]:
-    """The test of success on a specialist's answer, and what it cost."""
-    problem, now, step = found.problem, found.candidate, found.step_size
-    is_right, cost = _meets_atol(tolerance, residuals_of(problem, now)), evals(problem, 0, 0)
-    if tolerance.rtol is not None:
-        start, share = problem.over_units(start), _share(found.steps, step)
-        how = Circumstances(
-            start, step, share, jnp.asarray(found.is_settled), found.distance, False
-        )
-        verdict = judge(problem, now, tolerance, how)
-        is_right, cost = is_right | verdict.is_right, verdict.cost
-    return is_right & (now.residual < jnp.inf), cost
-
-
-def _meets_atol(tolerance: Tolerance, residuals: Residuals) -> Flag:
-    """Beside an `rtol`, an `atol` of zero is no test: a residual can read zero by underflow."""
-    return (residuals.reported <= tolerance.atol) & (
-        (tolerance.atol > 0) | (tolerance.rtol is None)
-    )
-
-
-def _share(steps: Count, like: Scalar) -> Scalar:
-    return jnp.where(steps == 0, 1, _LATER_SHARE).astype(like.dtype)
 
 
 def _follow(trend: Trend, now: Candidate, residual: Scalar, drift: Scalar) -> tuple[Trend, Scalar]:
@@ -230,40 +237,3 @@ def _follow(trend: Trend, now: Candidate, residual: Scalar, drift: Scalar) -> tu
     has_fallen = residual <= 0.1 * trend.residual
     trend = select(has_fallen, Trend(now.value, residual, latest), trend)
     return trend, jnp.maximum(trend.amplification, latest)
-
-
-def _test_if_due(
-    problem: FlatProblem,
-    rule: Rule,
-    monitor: Monitor,
-    now: Candidate,
-    how: Circumstances,
-    steps: Count,
-    ceiling: Scalar,
-    is_finite: Flag,
-) -> tuple[Monitor, Verdict]:
-    """Run the test of success if it could pass, and plan the next one."""
-    residual, no = now.residual, jnp.array(False)
-    could_pass = residual <= ceiling
-    is_tested = could_pass & ((residual <= monitor.target) | (steps >= monitor.next_test))
-    is_tested = is_finite & (is_tested | how.is_stuck)
-    untested = Verdict(no, jnp.full_like(residual, jnp.inf), no, evals(problem, 0, 0))
-    verdict = lax.cond(
-        is_tested, lambda: judge(problem, now, rule.tolerance, how), lambda: untested
-    )
-
-    # The next test is due when the residual has fallen as far as the worst entry must. Rounding
-    # in large entries can hide that, so it also comes after a wait that doubles.
-    fall = jnp.where(verdict.excess > 1, jnp.clip(1 / verdict.excess, 1e-2, 0.7), 0.5)
-    target = jnp.where(could_pass, jnp.where(is_tested, fall * residual, monitor.target), ceiling)
-    longest = jnp.maximum(16, lax.div(steps, jnp.int32(8)))
-    wait = jnp.clip(2 * monitor.wait, rule.review_every, longest)
-    monitor = monitor._replace(
-        target=jnp.where(
-            target > 0, target, -1
-        ),  # No residual reaches −1, so only the wait counts.
-        next_test=jnp.where(is_tested, steps + wait, monitor.next_test),
-        wait=jnp.where(is_tested, wait, monitor.wait),
-        spent=monitor.spent + verdict.cost,
-    )
-    return monitor, verdict

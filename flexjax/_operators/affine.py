@@ -1,6 +1,6 @@
 """The operator of a linear complementarity problem."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -15,6 +15,7 @@ class Affine(AbstractOperator):
 
     M: Any
     q: Any
+    is_affine: ClassVar[bool] = True
 
     @property
     def shapes(self) -> int:
@@ -26,6 +27,9 @@ class Affine(AbstractOperator):
 
     def __call__(self, z: Vector) -> Vector:
         return self.M @ z + self.q
+
+    def offset(self) -> Vector:
+        return self.q
 
     def jacobian(self, z: Vector) -> Matrix:
         return dense(self.M)

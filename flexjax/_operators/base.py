@@ -15,6 +15,7 @@ class AbstractOperator(eqx.Module):
     """An F that tells the solvers its structure."""
 
     is_stated: ClassVar[bool] = True  # It is made of arrays alone, and runs none of a user's code.
+    is_affine: ClassVar[bool] = False  # It is a matrix times z, plus a vector.
     is_bilinear: ClassVar[bool] = False
     is_normal_form: ClassVar[bool] = False
     is_program: ClassVar[bool] = False  # It is the `Program` of a quadratic program.
@@ -34,6 +35,10 @@ class AbstractOperator(eqx.Module):
 
     def on_vector(self, layout: Layout, z: Vector) -> Vector:
         return layout.flatten(self(layout.unflatten(z)))
+
+    def offset(self) -> Vector:
+        """The flat F at zero, if it `is_affine`."""
+        raise NotImplementedError
 
     def jacobian(self, z: Vector) -> Matrix | None:
         """The dense Jacobian at a flat z. None leaves it to automatic differentiation."""

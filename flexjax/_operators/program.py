@@ -29,6 +29,7 @@ class Program(AbstractOperator):
     q: Any
     A: Any
     shift: Any  # on the Jacobian's diagonal. It is zero except while looking for a certificate.
+    is_affine: ClassVar[bool] = True
     is_program: ClassVar[bool] = True
 
     @property
@@ -40,6 +41,9 @@ class Program(AbstractOperator):
         own, rows = jnp.split(self.shift, [len(z)])
         return ProgramValue(self.P @ z + y @ self.A + self.q + own * z, rows * y - self.A @ z)
 
+    def offset(self) -> Vector:
+        return jnp.pad(self.q, (0, self.A.shape[0]))
+
     def jacobian(self, z: Vector) -> Matrix:
         A = dense(self.A)
         J = jnp.block([[dense(self.P), A.T], [-A, jnp.zeros((len(A), len(A)), A.dtype)]])
@@ -48,7 +52,8 @@ class Program(AbstractOperator):
     def spread(self, sizes: Vector) -> Vector:
         z, y = jnp.split(sizes, [len(self.q)])
         own = row_squares(self.P, z) + row_squares(self.A, y, 0)
-        return jnp.sqrt(jnp.concatenate([own, row_squares(self.A, z)]))
+        squares = jnp.concatenate([own, row_squares(self.A, z)])
+        return jnp.sqrt(squares + (self.shift * sizes) ** 2)
 
     def pattern(self) -> Pattern | None:
         if not is_sparse(self.A) or not (P := pattern_of(self.P)) or not (A := pattern_of(self.A)):

@@ -3,10 +3,12 @@
 An accelerator runs all members at once, in `lanes`. A CPU does the same in blocks that fit its
 cache, if the members take about equally many steps. Otherwise it runs them in turn, so that each
 costs only its own work.
+
+A function that is scheduled must close over no array, and be the same object in every call, so
+that its compiled code is found again.
 """
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,10 +16,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .._util.arrays import Flag
+from .._util.inputs import is_concrete
+from .blocks import FEWEST_LANES, Way, axes, in_blocks, in_turn, those_left
 from .branches import unless
+from .deferred import deferred
 from .devices import over_devices
 from .lanes import in_lanes
 from .one_kernel import one_kernel
@@ -25,58 +31,88 @@ from .platform import matmul_precision
 
 T = TypeVar("T")
 
-_MOST_LANES, _FEWEST_LANES = 128, 8
-_BLOCK_BYTES = 2**15  # of the members' own data
 
+@eqx.filter_jit
+def scheduled(fn: Callable[..., T], *args: Any, is_steady: bool = False, like: Any = None) -> T:
+    """`fn(*args)`, with our own rule for `vmap`. `is_steady` says that its work varies little.
 
-def scheduled(fn: Callable[..., T], *args: Any, is_steady: bool = False) -> T:
-    """`fn(*args)`, with our own rule for `vmap`. `fn` must close over no array.
-
-    `is_steady` says that its work is about the same for every member.
+    If `fn` has no effect, and its result's shape is stated as `like`, it is traced only if used.
     """
     member, leaves = _on_leaves(fn, args)
-    return _with_rule(one_kernel(member), member, _in_blocks if is_steady else _in_turn)(*leaves)
+    ways = in_blocks if is_steady else in_turn, in_lanes
+    return _with_rule(one_kernel(member), member, ways, leaves, like)
 
 
-def scheduled_unless(is_done: Flag, result: T, fn: Callable[..., T], *args: Any) -> T:
-    """`result` if `is_done`, else `fn(*args)`. A finished batch costs nothing.
+def scheduled_unless(
+    is_done: Flag, result: T, fn: Callable[..., T], *args: Any, room: int, like: Any = None
+) -> T:
+    """`result` if `is_done`, else `fn(*args)`, which needs `room` numbers for its work.
 
-    `fn` seldom runs, so it is not made one kernel, which would take longer to compile.
+    Outside `jit`, `fn` is not even compiled unless some member needs it.
     """
+    if is_known_of_all(is_done):
+        return result
+    return _scheduled_unless(is_done, result, fn, args, room, like)
 
+
+@eqx.filter_jit
+def _scheduled_unless(
+    is_done: Flag, result: T, fn: Callable[..., T], args: tuple, room: int, like: Any
+) -> T:
     def rest(is_done: Flag, result: T, *args: Any) -> T:
         return unless(is_done, result, lambda: fn(*args))
 
-    def unless_all_done(member: Any, batched: list[bool], *leaves: Array) -> T:
-        structure = jax.tree.structure(result)
-        keep = lambda *leaves: structure.unflatten(leaves[1 : 1 + structure.num_leaves])
-        kept = jax.vmap(keep, _axes(batched))(*leaves)
-        return unless(jnp.all(leaves[0]), kept, lambda: _map(member, batched, leaves))
-
     member, leaves = _on_leaves(rest, (is_done, result, *args))
-    return _with_rule(member, member, unless_all_done)(*leaves)
+    way = partial(those_left, structure=jax.tree.structure(result))
+    ways = partial(way, room=None), partial(way, room=room)
+    return _with_rule(one_kernel(member), member, ways, leaves, like)
+
+
+@custom_vmap
+def _of_all(flag: Flag) -> Flag:
+    return flag
+
+
+_of_all.def_vmap(lambda size, batched, flags: (_of_all(jnp.all(flags)), False))
+
+
+def is_known_of_all(flag: Flag) -> bool:
+    """Whether the flag can be read now, and holds for every member of a batch."""
+    found = flag if is_concrete(flag) else _of_all(flag)
+    return is_concrete(found) and bool(found)
 
 
 def if_shared(
-    is_shared: Callable[..., bool], together: Callable[..., T], alone: Callable[..., T], *args: Any
+    is_shared: Callable[..., bool],
+    together: tuple[Callable[..., T], Any],
+    alone: tuple[Callable[..., T], Any],
+    *args: Any,
+    like: T,
 ) -> T:
-    """`alone(*args)`, but `together(*args)` in a batch that `is_shared` accepts.
+    """Call `alone`, but `together` in a batch that `is_shared` accepts.
 
-    `is_shared` gets the arguments with each array replaced by whether the members share it.
+    `is_shared` gets the arguments with each array replaced by whether the members share it. Each
+    function comes with its `out_axes` for `vmap`, and its result is shaped `like` this.
     """
-    (first, leaves), (second, _) = _on_leaves(alone, args), _on_leaves(together, args)
-    call = jax.custom_batching.custom_vmap(first)
     arrays, rest = eqx.partition(args, eqx.is_array)
-    structure = jax.tree.structure(arrays)
+    leaves, structure = jax.tree.flatten(arrays)
+    precision = matmul_precision()
 
-    @call.def_vmap
+    def call(fn: Callable[..., T], *leaves: Array) -> T:
+        with jax.default_matmul_precision(precision):
+            return fn(*eqx.combine(structure.unflatten(leaves), rest))
+
     def rule(size: int, batched: list[bool], *leaves: Array) -> tuple[T, Any]:
         shared = eqx.combine(structure.unflatten([not b for b in batched]), rest)
-        chosen = second if size >= _FEWEST_LANES and is_shared(*shared) else first
-        result = jax.vmap(chosen, _axes(batched))(*leaves)
-        return result, jax.tree.map(lambda _: True, result)
+        is_large = jax.export.is_symbolic_dim(size) or size >= FEWEST_LANES
+        fn, out_axes = together if is_large and is_shared(*shared) else alone
+        result = jax.vmap(partial(call, fn), axes(batched), out_axes)(*leaves)
+        mark = lambda axis, part: jax.tree.map(lambda _: axis is not None, part)
+        return result, jax.tree.map(mark, out_axes, result, is_leaf=lambda x: x is None)
 
-    return call(*leaves)
+    chooser = custom_vmap(deferred(partial(call, alone[0]), like))
+    chooser.def_vmap(rule)
+    return chooser(*leaves)
 
 
 def _on_leaves(fn: Callable[..., T], args: tuple) -> tuple[Any, list[Array]]:
@@ -90,62 +126,48 @@ def _on_leaves(fn: Callable[..., T], args: tuple) -> tuple[Any, list[Array]]:
         with jax.default_matmul_precision(precision):
             return fn(*eqx.combine(structure.unflatten(leaves), rest))
 
-    return member, leaves
+    # A weak type would be lost on the way through a batch, and cause a second trace.
+    return member, [lax.convert_element_type(x, x.dtype) if _is_weak(x) else x for x in leaves]
 
 
-def _axes(batched: list[bool]) -> list[int | None]:
-    return [0 if b else None for b in batched]
+def _is_weak(x: Array) -> bool:
+    return getattr(jax.typeof(x), "weak_type", False)
 
 
-def _with_rule(whole: Callable[..., T], member: Any, on_cpu: Callable[..., T]) -> Callable[..., T]:
-    """Run `whole`; under `vmap`, a batch of `member`, which is the same for one device.
+def _with_rule(
+    whole: Callable, member: Any, ways: tuple[Way, Way], leaves: list[Array], like: Any
+) -> Any:
+    """Run `whole`. Under `vmap` run a batch of `member`, in the CPU's way or the accelerators'."""
+    later = deferred
+    if like is None:
+        traced = member.trace(*leaves)
+        # JAX must see an effect, such as a progress bar's, while it traces.
+        like, later = traced.out_info, (lambda fn, _: fn) if traced.jaxpr.effects else deferred
+    return _batchable(later(whole, like), member, ways, like, later)(*leaves)
 
-    So of several nested batches, the outermost is the one spread over the devices.
-    """
-    call = jax.custom_batching.custom_vmap(whole)
+
+def _batchable(
+    whole: Callable, member: Any, ways: tuple[Way, Way], like: Any, later: Callable
+) -> Callable:
+    """`member` is `whole` for one device. So of nested batches, the outermost is spread out."""
+    call = custom_vmap(whole)
 
     @call.def_vmap
-    def rule(size: int, batched: list[bool], *leaves: Array) -> tuple[T, Any]:
-        @jax.jit
-        def batch(*leaves: Array) -> T:
-            cpu, default = (partial(way, member, batched) for way in (on_cpu, in_lanes))
+    def rule(size: int, batched: list[bool], *leaves: Array) -> tuple[Any, Any]:
+        def of_size(size: int) -> Any:
+            return jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype), like)
+
+        def batch(wrap: Callable, *leaves: Array) -> Any:
+            own = of_size(leaves[batched.index(True)].shape[0])
+            cpu, default = (wrap(partial(way, member, batched), own) for way in ways)
             return lax.platform_dependent(*leaves, cpu=cpu, default=default)
 
-        result = _with_rule(over_devices(batch, size, batched, leaves), batch, _in_turn)(*leaves)
+        spread = over_devices(partial(batch, later), size, batched, leaves)
+        inner = jax.jit(partial(batch, lambda fn, _: fn))
+        result = _batchable(spread, inner, (in_turn, in_lanes), of_size(size), later)(*leaves)
         return result, jax.tree.map(lambda _: True, result)
 
     return call
-
-
-def _map(fn: Callable[..., T], batched: list[bool], leaves: Sequence[Array]) -> T:
-    def one(own: list[Array | None]) -> T:
-        return fn(*(x if y is None else y for x, y in zip(leaves, own, strict=True)))
-
-    return lax.map(one, [x if b else None for x, b in zip(leaves, batched, strict=True)])
-
-
-def _in_turn(member: Any, batched: list[bool], *leaves: Array) -> Any:
-    return _map(one_kernel(member), batched, leaves)
-
-
-def _in_blocks(member: Any, batched: list[bool], *leaves: Array) -> Any:
-    own = list(itertools.compress(leaves, batched))
-    size, weight = len(own[0]), lambda arrays: sum(x.size * x.dtype.itemsize for x in arrays)
-    # Data that the members share is read once for each block, which pays for a wider one.
-    budget = max(_BLOCK_BYTES, 2 * (weight(leaves) - weight(own)))
-    width = min(budget * size // max(weight(own), 1), _MOST_LANES, size)
-    if width < _FEWEST_LANES:
-        return _in_turn(member, batched, *leaves)
-    width -= width % _FEWEST_LANES
-    count = -(-size // width)
-
-    def in_blocks(x: Array) -> Array:
-        padding = [(0, count * width - size)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(count, width, *x.shape[1:])
-
-    blocks = [in_blocks(x) if b else x for x, b in zip(leaves, batched, strict=True)]
-    results = _map(partial(in_lanes, member, batched), batched, blocks)
-    return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:size], results)
 
 
 def require_no_batch_collective(jaxprs: list[Any]) -> None:

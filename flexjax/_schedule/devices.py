@@ -14,6 +14,8 @@ T = TypeVar("T")
 def over_devices(
     batch: Callable[..., T], size: int, batched: list[bool], leaves: Sequence[Array]
 ) -> Callable[..., T]:
+    if jax.export.is_symbolic_dim(size):
+        return batch
     shardings = [jax.typeof(x).sharding for x, b in zip(leaves, batched, strict=True) if b]
     sharding = next((s for s in shardings if _batch_axes(s, size)), None)
     if sharding is None:

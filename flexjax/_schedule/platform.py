@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,6 @@ from jax.sharding import AxisType
 from .._util.arrays import Matrix, all_finite
 
 T = TypeVar("T")
-
-# Compiler options for a program that runs for less time than it would take to optimise.
-QUICK_COMPILE: dict[str, Any] = {"compiler_options": {"xla_backend_optimization_level": 0}}
 
 
 def stays_on_one_cpu() -> bool:

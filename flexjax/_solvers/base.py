@@ -69,7 +69,6 @@ class AbstractSolver(eqx.Module, Generic[S]):
 
     step_size: ArrayLike | None = eqx.field(default=None, kw_only=True)
 
-    is_interior: ClassVar[bool] = False  # It is `InteriorPoint`, which chooses its own units.
     _takes_prox: ClassVar[bool] = True
     _default_step: ClassVar[float] = 0.9  # times 1/L
     _longest_step: ClassVar[float] = 1.0  # times 1/L, and not itself allowed
@@ -80,7 +79,7 @@ class AbstractSolver(eqx.Module, Generic[S]):
     @property
     def is_factorising(self) -> bool:
         """Whether a step solves with the Jacobian, so that a sparse factor would help."""
-        return self.is_interior
+        return False
 
     def init(self, problem: Problem, z0: PyTree = None) -> S:
         """Return the state at `z0`, or at `problem.start`. `state.z` is its iterate."""

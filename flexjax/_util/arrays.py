@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "m n"]
+Mask = Bool[Array, " n"]
+Count = Int[Array, ""]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 
@@ -88,12 +90,18 @@ def finite_or_zero(x: Array) -> Array:
 
 def repeat(count: Any, body: Callable[[Array, T], T], start: T) -> T:
     """`lax.fori_loop` from zero, with an index of 32 bits whatever JAX's default."""
-    return lax.fori_loop(
-        np.int32(0), count if eqx.is_array(count) else np.int32(count), body, start
-    )
+    count = count if eqx.is_array(count) else np.int32(count)
+    return lax.fori_loop(np.int32(0), count, lambda k, x: body(jnp.int32(k), x), start)
 
 
-def largest_on_side(x: Vector, side: Array) -> Vector:
+def take(x: Array, index: Array | int, axis: int = 0) -> Array:
+    """The entry, row or column at an index that is known to be in range."""
+    return lax.dynamic_index_in_dim(x, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def largest_on_side(x: Vector, side: Array | None) -> Array:
     """For each entry, the largest |x| among those for which `side` is the same."""
+    if side is None:
+        return jnp.max(jnp.abs(x))
     largest = lambda counts: jnp.max(jnp.where(counts, jnp.abs(x), 0))
     return jnp.where(side, largest(side), largest(~side))

@@ -105,9 +105,9 @@ def test_the_gradient_of_a_portfolio_with_a_budget_row():
     by_prox = lambda risk, r: weights @ fx.solve(affine(risk, -r, BoxSum(0, 0.15))).value
     found = np.float64(jax.vmap(jax.grad(by_row, 1))(f32(risk), f32(returns)))
     expected = jax.vmap(jax.grad(by_prox, 1))(risk, returns)
-    assert np.all(
-        np.linalg.norm(found - expected, axis=1) <= 1e-3 * np.linalg.norm(expected, axis=1)
-    )
+    errors, lengths = np.linalg.norm([found - expected, expected], axis=2)
+    # At a vertex the true gradient is zero, and only rounding may be left.
+    assert np.all(errors <= 1e-3 * lengths + 1e-7 * lengths.max())
 
 
 @pytest.mark.slow

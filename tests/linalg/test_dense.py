@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from flexjax._linalg.dense import LU, Positive
+from flexjax._linalg.dense import Positive, factorise
 
 from ..helpers import both_dtypes, close, monotone_matrix
 
-solve_general = lambda matrix, b, inline: LU(matrix, inline).solve(b)
+solve_general = lambda matrix, b, inline: factorise(matrix).solve(b)
 solve_positive = lambda matrix, b, inline: Positive(matrix, inline).solve(b)
 RNG = np.random.default_rng(0)
 M, ROOT = monotone_matrix(RNG, 8, strength=1.0), RNG.standard_normal(8)
@@ -38,4 +38,7 @@ def test_a_singular_inline_solve_is_not_finite(solve):
 
 
 def test_a_transposed_solve():
-    close(LU(jnp.asarray(TALL[:8]), False).solve(ROOT, True), np.linalg.solve(TALL[:8].T, ROOT))
+    for largest_inlined in (0, 8):
+        factor = factorise(jnp.asarray(TALL[:8]), largest_inlined)
+        close(factor.solve(ROOT, True), np.linalg.solve(TALL[:8].T, ROOT))
+        assert factor.sign == np.sign(np.linalg.det(TALL[:8]))

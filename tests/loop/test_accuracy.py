@@ -6,9 +6,6 @@ import numpy as np
 import pytest
 
 import flexjax as fx
-from flexjax._flat.flatten import flatten
-from flexjax._flat.point import Candidate
-from flexjax._loop.accuracy import Circumstances, Tolerance, judge
 from flexjax.problems import affine, composite, constrained
 from flexjax.prox import Box, BoxSum, NonNegative, Simplex
 
@@ -163,15 +160,8 @@ def test_a_kink_is_solved_or_sent_to_the_prox():
 
 
 def test_a_row_of_small_unknowns_must_hold_beside_a_huge_one():
-    """Any z₁ = z₂ solves it. Both count as specks beside z₀, but only one pair breaks the row."""
+    """Any z₁ = z₂ solves it. Both are lost in the rounding of z₀, and the start breaks the row."""
     data = map(f32, (np.diag([1, 0, 0]), [-1e6, 0, 0], [[0, 1, -1]]))
-    problem = flatten(fx.problems.quadratic_program(*data, 0, 0, fx.prox.NonNegative()), None)[0]
-
-    @jax.jit
-    def is_right(z):
-        F, one = problem.F(z), jnp.ones((), f32)
-        at = Candidate(z, F, problem.error(z, F, 0 * z, one))
-        how = Circumstances(0 * z, one, one, jnp.array(True), 0.0, False)
-        return judge(problem, at, Tolerance(0 * one, 4e-6 * one, True), how).is_right
-
-    assert is_right(f32([1e6, 1e-5, 0, 0])) and not is_right(f32([1e6, 0.1, 0, 0]))
+    problem = fx.problems.quadratic_program(*data, 0, 0, fx.prox.NonNegative())
+    z = solved(problem, problem.start._replace(z=f32([1e6, 0.1, 0]))).z
+    assert abs(z[0] - 1e6) < 1 and abs(z[1] - z[2]) <= 1e-5

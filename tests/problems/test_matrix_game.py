@@ -85,7 +85,7 @@ def test_small_games_in_closed_form():
     close(solve([[3, 1], [4, 2]], maximize=True), np.array([0, 1, 0, 1]))
     close(solve([[2, -1], [-1, 1]]), np.array([0.4, 0.6, 0.4, 0.6]))
     close(fx.measures.duality_gap([[2, -1], [-1, 1]], [1, 0], [1, 0]), 3.0)
-    assert fx.solve(fx.problems.matrix_game(np.zeros((2, 2)))).steps == 0
+    assert fx.solve(fx.problems.matrix_game(np.zeros((2, 2)))).success
 
 
 @pytest.mark.slow

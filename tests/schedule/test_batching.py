@@ -13,22 +13,6 @@ RNG = np.random.default_rng(0)
 M = monotone_matrix(RNG, 5, strength=0.1)
 
 
-@pytest.fixture
-def accelerator_schedule(monkeypatch):
-    """Make the CPU take the branch that GPUs and TPUs take."""
-    taken = []
-
-    def choose(*args, default, **_):
-        taken.append(True)
-        return default(*args)
-
-    jax.clear_caches()
-    monkeypatch.setattr(jax.lax, "platform_dependent", choose)
-    yield
-    assert taken
-    jax.clear_caches()
-
-
 def test_on_the_cpu_a_batch_does_only_its_members_own_work():
     calls = []
 

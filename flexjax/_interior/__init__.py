@@ -1,1 +1,0 @@
-"""The interior-point method, which the default tries first and `InteriorPoint` names."""

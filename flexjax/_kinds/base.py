@@ -1,0 +1,132 @@
+"""What a kind of problem owes: a solve, its evidence, and a derivative.
+
+`attempt` finds a point and has `_success` judge its evidence. A kind with a safeguard gives the
+members that were refused to `rescue`. For the derivative the kind states the `equations` that hold
+at its answer, and `attempt` hands over the factor of their Jacobian that it already has.
+"""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._flat.point import Evals
+from .._flat.problem import FlatProblem
+from .._linalg.base import AbstractInverse, Linear
+from .._loop.driver import Options
+from .._schedule.batching import scheduled, scheduled_unless
+from .._schedule.one_kernel import fits_one_kernel
+from .._solution import Status
+from .._success import Tolerance, default_rtol
+from .._util.arrays import Count, Flag, Scalar, Vector
+
+
+class Request(eqx.Module):
+    """What `solve` was asked for."""
+
+    tolerance: Tolerance
+    options: Options = eqx.field(static=True)
+    keeps_factor: bool = eqx.field(static=True, default=False)  # for a derivative
+
+    @property
+    def aim(self) -> Scalar:
+        """The relative error to work towards: the default, unless the user asks for less."""
+        atol, rtol, _ = self.tolerance
+        usual = jnp.asarray(default_rtol(atol.dtype), atol.dtype)
+        return usual if rtol is None else jnp.minimum(usual, rtol)
+
+
+class Outcome(NamedTuple):
+    point: Vector  # in the kind's own terms; `value` turns it into the user's
+    status: Count
+    residual: Scalar  # in the user's units
+    steps: Count
+    evals: Evals
+    piece: PyTree  # what fixes the smooth piece of the problem on which the point lies
+    flatness: Count  # the `Flatness` of that piece's Jacobian
+    has_factor: Flag  # whether `factor` is that Jacobian's
+    factor: AbstractInverse | None = None
+    history: Float[Array, "max_steps 5"] | None = None
+
+
+class AbstractKind(eqx.Module):
+    is_steady: ClassVar[bool] = True  # Its work is about the same for every member of a batch.
+
+    @property
+    def has_rescue(self) -> bool:
+        return False
+
+    @property
+    def can_be_singular(self) -> bool:
+        """Whether the Jacobian of its equations can."""
+        return True
+
+    @abc.abstractmethod
+    def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome: ...
+
+    def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
+        """Another try at a problem on which `first` failed. It keeps no factor."""
+        raise NotImplementedError
+
+    def value(self, problem: FlatProblem, point: Vector, piece: PyTree) -> Vector:
+        return point
+
+    @abc.abstractmethod
+    def equations(self, problem: FlatProblem, point: Vector, piece: PyTree) -> Vector:
+        """Zero at the solution, also as the data move a little. The slopes are about one."""
+
+    def linearise(self, problem: FlatProblem, point: Vector, piece: PyTree) -> Linear:
+        return jax.linearize(lambda point: self.equations(problem, point, piece), point)[1]
+
+    def factorise(self, problem: FlatProblem, point: Vector, piece: PyTree) -> AbstractInverse:
+        """The factor, for a member that has none."""
+        raise NotImplementedError
+
+    def examine(
+        self, problem: FlatProblem, point: Vector, piece: PyTree
+    ) -> tuple[AbstractInverse, Count] | None:
+        """The factor and its `Flatness`, if `attempt` measured neither. None if it is too large."""
+        return None
+
+    def solve_linearised(self, system: Any, b: Vector, transposed: bool) -> Vector:
+        """`system` is a `Linearised`. Only a kind whose members share their work changes this."""
+        return system.solve(b, transposed)
+
+    def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+        first = scheduled(_attempt, self, problem, z0, request, is_steady=self.is_steady)
+        return self.rescued(problem, z0, request, first) if self.has_rescue else first
+
+    def rescued(
+        self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
+    ) -> Outcome:
+        bare, is_over = first._replace(factor=None), _is_over(first.status)
+        args = type(self).rescue, self, problem, z0, request, bare
+        found = scheduled_unless(is_over, bare, *args, room=room(z0))
+        return found._replace(factor=first.factor)
+
+
+def _attempt(kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+    is_inline = fits_one_kernel(z0.size, problem, problem.user_programs)
+    outcome = kind.attempt(dataclasses.replace(problem, is_inline=is_inline), z0, request)
+    return outcome if request.keeps_factor else outcome._replace(factor=None)
+
+
+@jax.jit
+def _is_over(status: Count) -> Flag:
+    return (status != Status.STALLED.value) & (status != Status.MAX_STEPS.value)
+
+
+def room(z: Vector) -> int:
+    """How many numbers a safeguard may hold for one member: a handful of dense matrices."""
+    return 8 * z.size**2
+
+
+def status_of(is_right: Flag, residual: Scalar, ran_out: Flag | bool) -> Count:
+    """For a method that has ended, or `ran_out` of the user's steps."""
+    failure = jnp.where(ran_out, jnp.int32(Status.MAX_STEPS.value), Status.STALLED.value)
+    failure = jnp.where(jnp.isfinite(residual), failure, Status.NONFINITE.value)
+    return jnp.where(is_right, Status.SUCCESS.value, failure)

@@ -1,0 +1,198 @@
+"""Zero-sum games without a temperature, by the simplex method. Its last table is the derivative.
+
+The safeguard is to polish the strategies with that table, and then to pivot again with another
+margin for rounding. Payoffs in uneven units need a narrow one, and those of low rank a wide one.
+In a large game with many ties, hundreds of pivots can wear a float32 table out. There the bare
+FLEX method is the last resort.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..._flat.game import Game, game_of, restated, value_bounds
+from ..._flat.point import evals, residual_norm
+from ..._flat.problem import FlatProblem
+from ..._linalg.base import AbstractInverse
+from ..._linalg.dense import factorise
+from ..._linalg.sensitivity import Flatness
+from ..._loop.bare import run_bare
+from ..._schedule.branches import blank_like
+from ..._success import Tolerance, accepts
+from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, divide, eps, power_of_two, take
+from ...prox._separable import clip
+from ..base import AbstractKind, Outcome, Request, status_of
+from .simplex import Basis, first_basis, optimal_basis
+from .zero_sum import Pair, ZeroSum, paired, total
+
+_MARGINS = np.array([1, 64, 1 / 512, 8, 1024])  # in multiples of the first
+_ROUND = np.int32(3)  # tries with each margin: one that pivots, and two that polish
+_HUGE = 2.0**50  # stands for any larger payoff, since the table's squares must stay finite
+
+
+class Support(NamedTuple):
+    """The piece of an exact game."""
+
+    centre: Scalar
+    unit: Scalar
+    actions: Array  # a `Pair` of flags
+    strategies: Pair
+
+
+class _Table(AbstractInverse):
+    basis: Basis
+    support: Support
+
+    def solve(self, b: Vector, transposed: bool = False) -> Vector:
+        m, n, z = len(self.basis.columns), len(self.basis.rows), self.support.strategies
+        # The table inverts the skew part. Each player's mean moves the sum of the strategy.
+        moves, b = self.basis.moves(b[:m], b[m:]), paired(b[:m], b[m:])
+        x = jnp.where(self.support.actions, z * total(z * b) + (-moves if transposed else moves), b)
+        return jnp.concatenate([x[0, :m], x[1, :n]])
+
+
+class Exact(AbstractKind):
+    """The point holds probabilities, whatever the simplices' totals."""
+
+    is_large: bool = eqx.field(static=True)
+
+    @property
+    def has_rescue(self) -> bool:
+        return self.is_large
+
+    @property
+    def can_be_singular(self) -> bool:
+        return self.is_large
+
+    def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+        stated = game_of(problem)
+        centre, unit = _centre_and_unit(stated.costs)
+        game = _relative(stated, centre, unit)
+        found = _by_simplex(
+            game, unit * jnp.maximum(stated.x.total, stated.y.total), request.tolerance
+        )
+        z = jnp.where(jnp.isnan(found.residual), z0 / _totals(stated), game.flat(found.strategies))
+        piece = Support(centre, unit, found.basis.support(), found.strategies)
+        status, steps = status_of(found.is_right, found.residual, False), found.tries
+        ending = z, status, found.residual, steps, evals(problem, found.tries, 0)
+        return Outcome(*ending, piece, jnp.int32(0), jnp.array(True), _Table(found.basis, piece))
+
+    def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
+        stated, piece = game_of(problem), first.piece
+        at, state, steps = run_bare(
+            restated(problem, True),
+            self.value(problem, first.point, piece),
+            request.options.max_steps,
+        )
+        game = _relative(stated, piece.centre, piece.unit)
+        evidence = game.evidence(z := _on_simplices(game.pair(at.value)))
+        residual = (
+            piece.unit * jnp.maximum(stated.x.total, stated.y.total) * residual_norm(evidence.error)
+        )
+        status = status_of(
+            accepts(evidence, residual, request.tolerance),
+            residual,
+            steps >= request.options.max_steps,
+        )
+        ending = game.flat(z), status, residual, first.steps + steps, first.evals + state.evals
+        # With ties, the support need not be a basis.
+        piece, flatness = (
+            piece._replace(actions=z > 0, strategies=z),
+            jnp.int32(Flatness.SINGULAR.value),
+        )
+        return Outcome(*ending, piece, flatness, jnp.array(False))
+
+    def factorise(self, problem: FlatProblem, point: Vector, piece: Support) -> AbstractInverse:
+        jacobian = jax.jacfwd(lambda point: self.equations(problem, point, piece))(point)
+        return factorise(jacobian + eps(point) ** 0.8 * jnp.eye(point.size, dtype=point.dtype))
+
+    def value(self, problem: FlatProblem, point: Vector, piece: Support) -> Vector:
+        return point * _totals(game_of(problem))
+
+    def equations(self, problem: FlatProblem, point: Vector, piece: Support) -> Vector:
+        """The actions in the support are equally good, and their probabilities sum to one."""
+        game = _relative(game_of(problem), piece.centre, piece.unit)
+        z = jnp.where(piece.actions, game.pair(point), 0)
+        gaps = game.centred(game.costs(divide(z, total(z))), piece.strategies) + (total(z) - 1)
+        return game.flat(jnp.where(piece.actions, gaps, game.pair(point)))
+
+
+class _Found(NamedTuple):
+    basis: Basis
+    strategies: Pair
+    residual: Scalar
+    is_right: Flag
+    tries: Count
+
+
+def _by_simplex(game: ZeroSum, unit: Scalar, tolerance: Tolerance) -> _Found:
+    """`unit` brings the residual to the user's units."""
+
+    def try_again(last: _Found) -> _Found:
+        def pivot() -> tuple[Basis, Pair]:
+            margin = take(
+                jnp.asarray(_MARGINS * _first_margin(unit), unit.dtype), lax.div(last.tries, _ROUND)
+            )
+            basis = optimal_basis(first_basis(game.A, margin), margin)
+            return basis, basis.strategies()
+
+        def polish() -> tuple[Basis, Pair]:
+            z = last.strategies
+            return last.basis, z - last.basis.moves(*game.halves(game.centred(game.costs(z), z)))
+
+        basis, z = lax.cond(lax.rem(last.tries, _ROUND) == 0, pivot, polish)
+        evidence = game.evidence(z := _on_simplices(z))
+        residual = unit * residual_norm(evidence.error)
+        return _Found(basis, z, residual, accepts(evidence, residual, tolerance), last.tries + 1)
+
+    def goes_on(last: _Found) -> Flag:
+        return ~last.is_right & ~jnp.isnan(last.residual) & (last.tries < _ROUND * len(_MARGINS))
+
+    zeros = jnp.zeros(game.is_in_play.shape, unit.dtype)
+    blank = blank_like(jax.eval_shape(first_basis, game.A, unit))
+    first = _Found(blank, zeros, zeros[0, 0], jnp.array(False), jnp.int32(0))
+    return lax.while_loop(goes_on, try_again, first)
+
+
+def equilibrium(problem: FlatProblem) -> Vector:
+    """What one run of the simplex method finds."""
+    stated = game_of(problem)
+    game = _relative(stated, *_centre_and_unit(stated.costs))
+    margin = jnp.asarray(_first_margin(game.A), game.A.dtype)
+    basis = optimal_basis(first_basis(game.A, margin), margin)
+    return game.flat(_on_simplices(basis.strategies())) * _totals(stated)
+
+
+def _first_margin(like: Array) -> float:
+    """A few roundings in float32, which has none to spare, and a thousand in float64."""
+    return 4 * eps(like) if like.dtype == jnp.float32 else 1024 * eps(like)
+
+
+def _on_simplices(z: Pair) -> Pair:
+    return jnp.maximum(z, 0) / total(jnp.maximum(z, 0))
+
+
+def _centre_and_unit(costs: Matrix) -> tuple[Scalar, Scalar]:
+    """The centre is no larger than the game's value, so subtracting it loses no digit of that.
+
+    The unit comes from the bounds on the value, which a huge payoff that masks an action leaves
+    as they are.
+    """
+    lower, upper = value_bounds(costs)
+    largest = jnp.max(jnp.where(jnp.isfinite(costs), jnp.abs(costs), 0))
+    unit = jnp.where((upper > lower) & (upper - lower < jnp.inf), upper - lower, largest)
+    return jnp.clip(0, lower, upper), power_of_two(jnp.where(unit > 0, unit, 1))
+
+
+def _relative(game: Game, centre: Scalar, unit: Scalar) -> ZeroSum:
+    return ZeroSum.of(clip((game.costs - centre) / unit, -_HUGE, _HUGE))
+
+
+def _totals(game: Game) -> Vector:
+    m, n = game.operator.shapes
+    return jnp.where(np.arange(m + n) < m, game.x.total, game.y.total)

@@ -1,0 +1,97 @@
+"""The simplex method (Dantzig 1951) with steepest-edge pricing, for the game with the costs A.
+
+The row player minimises v subject to s = v − Aᵀx ≥ 0, Σx = 1 and x ≥ 0. The prices of s are the
+column player's strategy. The value v is left free, since shifting the payoffs to make it positive
+would round the small ones away.
+
+The table has a row for each of n basic variables and then one for v. It has a column for each of
+the m others, and then the right-hand side twice: perturbed, and as it is. Label i
+stands for xᵢ, and m + j for sⱼ.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
+
+from ..._linalg.table import Pivot, marks, no_pivot, only_if, pivot_at, pivoted
+from ..._schedule.sums import products
+from ..._util.arrays import Count, Matrix, Scalar, Vector, irregular, take
+from .zero_sum import Pair, paired
+
+_PIVOTS_PER_ACTION = 8  # random games need about one
+
+
+class Basis(NamedTuple):
+    table: Matrix
+    columns: Int[Array, " m"]  # the labels of the columns
+    rows: Int[Array, " n"]
+
+    def _by_action(self, of_rows: Array, of_columns: Array) -> Array:
+        """An action of x counts where it has a row, and one of y where its slack has a column."""
+        m, n = len(self.columns), len(self.rows)
+        # Padding stands for no action, so that it matches none.
+        places = paired(jnp.where(self.rows < m, self.rows + 1, 0), self.columns - m + 1)
+        matches = np.arange(1, max(m, n) + 1, dtype=np.int32)[None, :, None] == places[:, None]
+        return jnp.sum(jnp.where(matches, paired(of_rows, of_columns)[:, None], 0), axis=2)
+
+    def strategies(self) -> Pair:
+        return self._by_action(self.table[:-1, -1], -self.table[-1, :-2])
+
+    def support(self) -> Array:
+        ones = jnp.ones_like(self.table)
+        return self._by_action(ones[:-1, 0], ones[0, :-2]) > 0
+
+    def moves(self, of_x: Vector, of_y: Vector) -> Pair:
+        """The moves on the support that change Ay and −Aᵀx by these, up to a constant each."""
+        m, inner = len(self.columns), self.table[:-1, :-2]
+        slacks = jnp.where(self.columns >= m, of_y[jnp.maximum(self.columns - m, 0)], 0)
+        costs = jnp.where(self.rows < m, of_x[jnp.minimum(self.rows, m - 1)], 0)
+        return self._by_action(*products(inner, costs, -slacks))
+
+
+def first_basis(A: Matrix, margin: Scalar) -> Basis:
+    """The row player's safest action i, and the best reply j to it. They trade places."""
+    m, n = A.shape
+    i = lax.argmin(jnp.max(A, axis=1), 0, jnp.int32)
+    safest = take(A, i)
+    j = lax.argmax(safest, 0, jnp.int32)
+    is_i, is_j, gains = marks(A, i), marks(safest, j), A - safest[None]
+    reply = take(gains, j, 1)
+    inner = jnp.where(is_i[None], -1, gains.T - reply[None])
+    inner = jnp.where(is_j[:, None], (~is_i).astype(A.dtype)[None], inner)
+    right = jnp.where(is_j, 1, jnp.max(safest) - safest)
+    # Unequal bounds break the ties on which a degenerate game would cycle (Charnes 1952). A game
+    # that starts with ties has very many, and needs them well apart from the ratios' padding.
+    nudges = margin * jnp.where(right == 0, 128, 4).astype(A.dtype) * jnp.abs(irregular(right))
+    right = jnp.stack([right + nudges, right], axis=1)
+    objective = jnp.pad(jnp.where(is_i, -1, -reply), (0, 2))
+    table = jnp.concatenate([jnp.concatenate([inner, right], axis=1), objective[None]])
+    columns = jnp.where(is_i, m + j, np.arange(m, dtype=np.int32))
+    return Basis(table, columns, jnp.where(is_j, i, np.arange(m, m + n, dtype=np.int32)))
+
+
+def optimal_basis(start: Basis, margin: Scalar) -> Basis:
+    """Entries of the table that are below `margin` are taken for rounding."""
+    m, n = len(start.columns), len(start.rows)
+
+    def advance(search: tuple[Basis, Pivot, Count]) -> tuple[Basis, Pivot, Count]:
+        (table, columns, rows), pending, pivots_left = search
+        table = pivoted(table, pending)
+        gains = table[-1, :m]
+        steepness = gains * gains / (1 + jnp.sum(table * table, axis=0)[:m])
+        j = lax.argmax(jnp.where(gains > margin / m, steepness, -1), 0, jnp.int32)
+        column = take(table, j, 1)
+        # Padding the ratios favours large pivots, which keeps rounding small (Harris 1973).
+        ratios = (jnp.maximum(table[:-1, m], 0) + margin / 4) / column[:-1]
+        i = lax.argmin(jnp.where(column[:-1] > margin, ratios, jnp.inf), 0, jnp.int32)
+        goes_on = (column[-1] > margin / m) & (take(column, i) > margin) & (pivots_left > 1)
+        pivot = only_if(goes_on, pivot_at(table, column, i, j))
+        new_columns = jnp.where(marks(columns, pivot.j), take(rows, i), columns)
+        new_rows = jnp.where(marks(rows, pivot.i), take(columns, j), rows)
+        return Basis(table, new_columns, new_rows), pivot, jnp.where(goes_on, pivots_left - 1, 0)
+
+    first = start, no_pivot(start.table), jnp.int32(_PIVOTS_PER_ACTION * (m + n))
+    return lax.while_loop(lambda search: search[2] > 0, advance, first)[0]

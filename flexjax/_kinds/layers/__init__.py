@@ -1,0 +1,1 @@
+"""Affine problems that share their matrix, such as an equilibrium layer on a batch of inputs."""

@@ -1,0 +1,159 @@
+"""A batch that shares its matrix gets one factorisation, for the solutions and their derivatives.
+
+Whether it does shows only under `vmap`. So this kind holds another, for a problem that comes alone.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..._flat.distance import evidence_from, size_of_zero
+from ..._flat.jacobians import blank_factor, linearise, value_and_jacobian
+from ..._flat.piece import Piece, factorised, origin_of, prox_input
+from ..._flat.point import evals, prox_candidate, residual_norm
+from ..._flat.probing import terms_at
+from ..._flat.problem import FlatProblem
+from ..._loop.bare import run_bare
+from ..._schedule.batching import if_shared, scheduled
+from ..._success import Evidence, accepts
+from ..._util.arrays import Vector, eps, norm
+from ..base import AbstractKind, Outcome, Request, status_of
+from ..natural import AbstractNatural
+from .resolvent import Resolvent, resolvent_of
+
+_MOST_STEPS = 600
+
+
+class Layer(AbstractNatural):
+    """Its factor is a pair: the one of `alone`, and the resolvent. Only one of them is filled."""
+
+    alone: AbstractKind
+
+    @property
+    def has_rescue(self) -> bool:
+        return True
+
+    def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+        like = eqx.filter_eval_shape(_blank_outcome, problem, request)
+        batched = Outcome._make([0] * 8 + [None, None])  # the axis of each field
+        together = Layer._together, batched
+        alone = Layer._alone, batched._replace(factor=(0, None) if request.keeps_factor else None)
+        is_shared = lambda _, problem, *rest: problem.operator.M
+        return if_shared(is_shared, together, alone, self, problem, z0, request, like=like)
+
+    def _alone(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+        outcome, blank = self.alone.solve(problem, z0, request), _blank_outcome(problem, request)
+        return outcome._replace(factor=blank.factor and (outcome.factor, blank.factor[1]))  # pyright: ignore
+
+    def _together(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+        resolvent = resolvent_of(problem.operator.M)  # pyright: ignore[reportAttributeAccessIssue]
+        first = scheduled(_by_splitting, resolvent, problem, z0, request, is_steady=True)
+        factor = (blank_factor(problem), resolvent) if request.keeps_factor else None
+        return self.rescued(problem, z0, request, first)._replace(factor=factor)
+
+    def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+        return self.alone.attempt(problem, z0, request)
+
+    def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
+        problem, max_steps = first.piece.scaled(problem), request.options.max_steps
+        # A bound on L spares the solver all that it needs to adapt its step size.
+        z0, sizes = problem.over_units(z0), jnp.abs(value_and_jacobian(problem, z0)[1])
+        lipschitz = jnp.max(jnp.sum(sizes + sizes.T, axis=1)) / 2
+        problem = dataclasses.replace(problem, lipschitz=jnp.where(lipschitz > 0, lipschitz, 1))
+        at, state, steps = run_bare(problem, z0, max_steps)
+        step = state.step_size.value
+        _, system = factorised(problem, at.value, step)
+        terms, lent = terms_at(problem, at.value, at.F), size_of_zero(problem, z0)
+        origin = lambda: origin_of(problem, at, step)
+        evidence, found = evidence_from(system, at, terms, lent, origin)
+        residual = residual_norm(problem.over_units(at.error))
+        is_right = accepts(evidence, residual, request.tolerance)
+        status = status_of(is_right, residual, steps >= max_steps)
+        ending = at.value, status, residual, first.steps + steps, first.evals + state.evals
+        return Outcome(*ending, Piece(problem.units, step), found.flatness, jnp.array(False))
+
+    def solve_linearised(self, system: Any, b: Vector, transposed: bool) -> Vector:
+        if system.outcome.factor is None:
+            return system.solve(b, transposed)
+
+        # The resolvent is filled exactly if the solves shared it, and the other factor then is not.
+        def is_shared(system: Any, *_: Any) -> bool:
+            return all(jax.tree.leaves(system.outcome.factor)) and not system.outcome.point
+
+        ways = (_tangent_together, 0), (_tangent_alone, 0)
+        return if_shared(is_shared, *ways, system, b, transposed, like=b)
+
+
+def _blank_outcome(problem: FlatProblem, request: Request) -> Outcome:
+    z, count = jnp.zeros(problem.layout.size, problem.layout.dtype), jnp.int32(0)
+    factor = None
+    if request.keeps_factor:
+        square = jnp.zeros((z.size, z.size), z.dtype)
+        factor = blank_factor(problem), Resolvent(z, square, square, z[0], z[0])
+    ending = z, count, z[0], count, evals(problem, 0, 0)
+    return Outcome(*ending, Piece(z, z[0]), count, jnp.array(False))._replace(factor=factor)
+
+
+def _by_splitting(
+    resolvent: Resolvent, problem: FlatProblem, z0: Vector, request: Request
+) -> Outcome:
+    problem, step = dataclasses.replace(problem, units=resolvent.units), resolvent.step
+    z0, tolerance = problem.over_units(z0), request.tolerance
+    prox, start = lambda v: problem.prox(v, step), z0 - step * problem.F(z0)
+    max_steps = min(request.options.max_steps, _MOST_STEPS)
+    end = resolvent.split(problem.F, prox, start, 0.1 * request.aim, max_steps)
+    at = prox_candidate(problem, end.input, end.value, end.F, step)
+
+    # Strong monotonicity bounds the distance by the residual, which itself has rounding.
+    terms = jnp.hypot(jnp.sqrt(resolvent.matrix**2 @ at.value**2), at.F)
+    size = resolvent.modulus * jnp.maximum(norm(at.value), size_of_zero(problem, z0))
+    distance = jnp.where(at.residual == 0, 0, at.residual / size)
+    evidence = Evidence(at.error, terms, distance, eps(z0) / resolvent.modulus)
+    residual = residual_norm(problem.over_units(at.error))
+    status = status_of(accepts(evidence, residual, tolerance), residual, False)
+    ending = at.value, status, residual, end.steps, evals(problem, end.steps + 2, end.steps + 1)
+    # If the modulus is below a hundredth of the slopes, the derivative may take too many steps.
+    return Outcome(*ending, Piece(resolvent.units, step), jnp.int32(0), resolvent.modulus > 0.01)
+
+
+def _tangent_alone(system: Any, b: Vector, transposed: bool) -> Vector:
+    outcome = system.outcome._replace(factor=system.outcome.factor[0])
+    # Here a batch of right-hand sides may share one member of a batch that was solved together.
+    is_filled = system.outcome.factor[1].step == 0
+    outcome = outcome._replace(has_factor=outcome.has_factor & is_filled)
+    return dataclasses.replace(system, outcome=outcome).solve(b, transposed)
+
+
+def _tangent_together(system: Any, b: Vector, transposed: bool) -> Vector:
+    outcome = system.outcome._replace(factor=None)
+    args = system.outcome.factor[1], system.problem, outcome, b, transposed
+    x = scheduled(_tangent_by_splitting, *args, is_steady=True, like=system.like)
+    return dataclasses.replace(system, outcome=outcome).rescued(x, b, transposed)
+
+
+def _tangent_by_splitting(
+    resolvent: Resolvent, problem: FlatProblem, outcome: Outcome, b: Vector, transposed: bool
+) -> Vector:
+    """The rows are (1 − p) x + p s Mx = b, where p is the slope of the prox and s its step.
+
+    That is again an affine problem with the matrix M, whose prox is the map v ↦ pv + b.
+    """
+    M, step, z, piece = resolvent.matrix, resolvent.step, outcome.point, outcome.piece
+    problem = piece.scaled(problem)
+    v = prox_input(problem, z, problem.F(z), piece.step)
+    p = linearise(lambda v: problem.prox(v, piece.step), v)[1](jnp.ones_like(z))
+    # Each row is multiplied by the weight that brings it to the resolvent's step.
+    weight = step / (p * piece.step + step * (1 - p))
+    slope, b = weight * p * piece.step / step, b if transposed else b * weight
+
+    F = (lambda x: x @ M) if transposed else (lambda x: M @ x)
+    offset, aim = slope * b if transposed else b, max(4 * eps(z), 1e-11)
+    end = resolvent.split(F, lambda v: slope * v + offset, 0 * b, aim, _MOST_STEPS, transposed)
+    x = end.value
+    if transposed:
+        x = weight * jnp.where(slope == 1, x, b + x - step * end.F)
+    # Strong monotonicity bounds the distance to the solution by the error over its modulus.
+    return jnp.where(end.error <= 0.4 * eps(z) ** (1 / 3) * resolvent.modulus, x, jnp.nan)

@@ -1,0 +1,131 @@
+"""How far an error, and rounding, move the solution of a monotone linear system.
+
+A singular matrix K is no fault: there are then many solutions, and any will do. So the factor is
+that of K plus a small shift, and we refine with it. The corrections die out in every direction
+whose slope exceeds the shift. What is left of them is a flat direction, and it matters whether K
+is really singular there. Two rows that differ by 1e-4 are not the same row, though the slope along
+their difference, 1e-8, is lost in float32. So we test K on the flat direction itself.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._schedule.sums import sums
+from .._util.arrays import Count, Flag, Mask, Scalar, Vector, divide, eps, irregular, repeat
+from .base import Linear
+
+# With fewer samples of rounding, all would too often miss the one direction that matters.
+_SAMPLES = 4
+_MOST_PASSES = 8
+_CLEANINGS = 3  # Each leaves the rounding of K over the shift, which is a twelfth at most.
+_SETTLED = 0.03  # Where the slope equals the shift, corrections halve, and are below this in time.
+# The slope, in roundings of its terms, that a redundant row can show. Rounding the data and the
+# direction leaves less than one. A product that rounds, too, leaves more.
+_SINGULAR_WITHIN, _SINGULAR_IF_PRECISE = 4, 1.25
+
+
+class Flatness(enum.IntEnum):
+    REGULAR = 0  # The factor resolves every direction.
+    SINGULAR = 1  # Those that it does not resolve are singular, up to the rounding of the data.
+    MIXED = 2  # Likewise, but some slope is so gentle that nothing but the factor resolves it.
+    DOUBTFUL = 3  # Some slope is real, but too gentle for the factor.
+
+
+class System(NamedTuple):
+    """The equations of the entries that move. All three maps give zero in the others."""
+
+    apply: Linear  # K
+    solve: Linear  # with K plus the shift
+    spread: Linear  # from x to the root of Σⱼ(Kᵢⱼxⱼ)², for each row i
+    is_moving: Mask
+    is_dual: Mask | None  # the multipliers of constraints
+    is_precise: bool = False  # whether `apply` adds no rounding of its own
+
+
+class Sensitivity(NamedTuple):
+    step: Vector  # how far the error moves each entry
+    misfit: Vector  # the part of the error that lies along a singular direction
+    blur: Vector  # how far rounding does
+    spill: Vector  # the rounding that redundant equations pass on to each other
+    flat: Vector  # the size of a flat direction in each entry, about 1 at most
+    gain: Scalar  # the largest move for a right-hand side of size 1
+    flatness: Count
+    passes: Count  # the most that a refinement took which came to an end
+
+
+def sensitivity(system: System, error: Vector, terms: Vector) -> Sensitivity:
+    """The right-hand sides are the error, samples of rounding, and one that reaches every row."""
+
+    def sample(k: Count, known: Sensitivity) -> Sensitivity:
+        is_error, is_probe = k == 0, k > _SAMPLES
+        noise = irregular(error, k) * jnp.where(is_probe, 1, eps(error) * terms)
+        b = jnp.where(system.is_moving, jnp.where(is_error, error, noise), 0)
+        move, left, flat, flatness, passes = _respond(system, b)
+        blur, spill = (jnp.where(is_error | is_probe, 0, x) for x in (move, left))
+        return Sensitivity(
+            jnp.where(is_error, move, known.step),
+            jnp.where(is_error & (flatness == Flatness.SINGULAR.value), left, known.misfit),
+            jnp.maximum(known.blur, blur),
+            jnp.maximum(known.spill, spill),
+            jnp.maximum(known.flat, flat),
+            jnp.maximum(known.gain, divide(jnp.max(move), jnp.max(jnp.abs(b)))),
+            jnp.maximum(known.flatness, flatness),
+            jnp.maximum(known.passes, passes),
+        )
+
+    zeros = jnp.zeros_like(error)
+    nothing = Sensitivity._make([zeros] * 5 + [zeros[0]] + [jnp.int32(0)] * 2)
+    found = repeat(_SAMPLES + 2, sample, nothing)
+    # Least squares works with the squares of the slopes, and those must not be lost in rounding.
+    is_mixed = (found.flatness == Flatness.SINGULAR.value) & (found.gain > eps(error) ** -0.5)
+    return found._replace(flatness=jnp.where(is_mixed, Flatness.MIXED.value, found.flatness))
+
+
+def _respond(system: System, b: Vector) -> tuple[Vector, Vector, Vector, Count, Count]:
+    """The sizes of the move for b, of what no move can meet, and of the flat direction."""
+    size = jnp.max(jnp.abs(b))
+    b, last_pass = divide(b, size), _MOST_PASSES + _CLEANINGS
+    own = lambda x: x if system.is_dual is None else jnp.where(system.is_dual, 0, x)
+
+    def one_pass(search: tuple) -> tuple:
+        """Refine x. If that does not end, clean x of the flat direction, and then test that."""
+        x, change, image, whole, k = search
+        move, refines = system.solve(image), k < _MOST_PASSES
+        change = jnp.where(refines, change - move, change)
+        # Each pass added the flat direction once. Solving for Kx takes out the rest of it.
+        cleaned = jnp.where(k == _MOST_PASSES, x - _MOST_PASSES * change, move)
+        x, whole = (
+            jnp.where(refines, x + change, cleaned),
+            jnp.where(k == _MOST_PASSES, image, whole),
+        )
+        image = system.apply(jnp.where(refines, change, jnp.where(k < last_pass, x, own(change))))
+        return x, change, image, whole, k + 1
+
+    def goes_on(search: tuple) -> Flag:
+        x, change, *_, k = search
+        has_settled = jnp.max(jnp.abs(change)) <= _SETTLED * jnp.max(jnp.abs(x))
+        return jnp.where(k <= _MOST_PASSES, (k == 0) | ~has_settled, k <= last_pass)
+
+    start = 0 * b, 0 * b, -b, 0 * b, jnp.int32(0)
+    x, change, part, whole, passes = lax.while_loop(goes_on, one_pass, start)
+
+    # In a singular direction the unknowns and the multipliers each cancel by themselves. In that
+    # of two nearly parallel rows they cancel each other, and the slope shows only apart.
+    is_flat = passes > _MOST_PASSES
+    scale = jnp.where(is_flat, 1 / jnp.max(jnp.abs(change)), 0)
+    flat, part, whole = (scale * v for v in (change, part, whole))
+    *squares, push = sums(
+        *(v * v for v in (part, whole - part, system.spread(flat), own(flat), flat)), flat * b
+    )
+    first, second, terms, own_length, length = jnp.sqrt(jnp.stack(squares))
+    slope, push = jnp.maximum(first, second), jnp.abs(push)
+    within = _SINGULAR_IF_PRECISE if system.is_precise else _SINGULAR_WITHIN
+    is_singular = slope <= within * eps(b) * (terms + eps(b))
+    gentle = jnp.where(is_singular, 0, divide(push, slope * own_length))
+    flatness = jnp.where(is_singular, jnp.int32(Flatness.SINGULAR.value), Flatness.DOUBTFUL.value)
+    move, left = jnp.abs(x) + gentle * jnp.abs(own(flat)), divide(push, length**2) * jnp.abs(flat)
+    flatness, passes = jnp.where(is_flat, flatness, 0), jnp.where(is_flat, 0, passes)
+    return size * move, size * left, jnp.abs(flat), flatness, passes

@@ -1,1 +1,0 @@
-"""Methods for one kind of problem each. The default tries them before its safeguarded loop."""

@@ -1,0 +1,78 @@
+"""The one test of success, whichever method found the point.
+
+First, each entry of the error F + ξ must be small beside the terms that make up that entry
+(Oettli and Prager 1964). The point then solves a problem whose data differ from the user's only
+in their last digits, in whatever units they came. Complementarity is part of this: ξ is a true
+subgradient, so it can cancel F only where a constraint is really active.
+
+Second, such a change in the data must not move the solution far. Each kind of problem measures
+both in its own way, and brings them here as `Evidence`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ._schedule.sums import sums
+from ._util.arrays import Flag, Scalar, Vector, divide, eps
+
+# Terms are measured by probes with random signs, which make one row in many look this much too
+# small. So a single entry may exceed its share of the tolerance by this factor.
+ONE_ENTRY = 32
+# An error of `rtol` may move the solution this much further: the condition number that the
+# tolerance is meant for. A worse problem must be solved to a smaller error.
+_CONDITION = 500
+
+
+class Tolerance(NamedTuple):
+    atol: Scalar
+    rtol: Scalar | None  # None leaves only the plain test of the residual against atol
+    is_default: bool  # a tolerance that the user states is never relaxed
+
+
+class Evidence(NamedTuple):
+    """The distances are relative to the size of each unknown, and for the worst of them."""
+
+    error: Vector
+    terms: Vector  # the size of those that make up each entry of the error
+    distance: Scalar | float = 0.0  # to the nearest solution, beyond what rounding explains
+    uncertainty: Scalar | float = 0.0  # how far rounding alone can move the solution
+
+
+def default_rtol(dtype: jnp.dtype) -> float:
+    """In float32 this is 32 roundings, which a sum of a thousand terms can lose."""
+    return 1e-9 if dtype == jnp.float64 else 4e-6
+
+
+def greatest_uncertainty(like: Vector) -> float:
+    """A third of the digits must be certain: 0.4% in float32, and 5e-6 in float64.
+
+    The estimate is good to a factor of two, and the ledger calls 1% and 1e-5 false.
+    """
+    return 0.8 * eps(like) ** (1 / 3)
+
+
+def excess(evidence: Evidence, rtol: Scalar | float) -> Scalar:
+    """By what factor the evidence misses the tolerance. It passes at 1, and NaN never does."""
+    error = jnp.abs(evidence.error)
+    worst = jnp.max(jnp.where(error == 0, 0, error / evidence.terms))
+    terms = jnp.where(error > 0, evidence.terms, 0)  # An entry without error loosens nothing.
+    largest = jnp.max(terms)  # Dividing by it keeps the squares from underflowing.
+    together = jnp.sqrt(divide(*sums(divide(error, largest) ** 2, divide(terms, largest) ** 2)))
+    entries = jnp.maximum(together, worst / ONE_ENTRY)
+    near = jnp.maximum(entries, evidence.distance / _CONDITION)
+    limit = jnp.maximum(_CONDITION * rtol, greatest_uncertainty(error))
+    return jnp.maximum(jnp.where(near == 0, 0, near / rtol), evidence.uncertainty / limit)
+
+
+def meets_atol(residual: Scalar, tolerance: Tolerance) -> Flag:
+    """Beside an `rtol`, an `atol` of zero is no test: a residual can read zero by underflow."""
+    return (residual <= tolerance.atol) & ((tolerance.atol > 0) | (tolerance.rtol is None))
+
+
+def accepts(evidence: Evidence, residual: Scalar, tolerance: Tolerance) -> Flag:
+    """Whether the point is the solution. `residual` is in the user's units."""
+    is_right = meets_atol(residual, tolerance)
+    if tolerance.rtol is not None:
+        is_right |= excess(evidence, tolerance.rtol) <= 1
+    return is_right & (residual < jnp.inf)
