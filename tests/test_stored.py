@@ -1,6 +1,7 @@
 """What users stored with an earlier release still opens.
 
-The files in `stored/` hold `objects()` as commit f307e14 wrote it. Never write them again.
+The files in `stored/` hold `objects()` as commit f307e14 wrote it, and `later_objects()` as commit
+4fbb6e0 did. Never write them again.
 """
 
 import pickle
@@ -48,16 +49,45 @@ def objects():
     }
 
 
+def later_objects():
+    program = fx.problems.quadratic_program(np.eye(2), [-1, -2], [[1, 1]], upper=1)
+    return objects() | {
+        "program": program,
+        "program's solution": fx.solve(program),
+        "entropic": P.EntropicSimplex(0.5, axis=0),
+        "solvers": [fx.InteriorPoint(), fx.ProxFLEX(fx.Pivoting())],
+    }
+
+
+def opened(name, kind, fresh):
+    if kind == "pickle":
+        stored = pickle.loads((STORED / f"{name}.pickle").read_bytes())
+    else:
+        blank = jax.tree.map(lambda x: (x != x).astype(x.dtype) if eqx.is_array(x) else x, fresh)
+        stored = eqx.tree_deserialise_leaves(STORED / f"{name}.eqx", blank)
+    assert jax.tree.structure(stored) == jax.tree.structure(fresh)
+    return stored
+
+
 @pytest.mark.parametrize("kind", ["pickle", "eqx"])
 def test_format_1(kind):
     fresh = objects()
-    if kind == "pickle":
-        stored = pickle.loads((STORED / "format_1.pickle").read_bytes())
-    else:
-        blank = jax.tree.map(lambda x: 0 * x if eqx.is_array(x) else x, fresh)
-        stored = eqx.tree_deserialise_leaves(STORED / "format_1.eqx", blank)
-    assert jax.tree.structure(stored) == jax.tree.structure(fresh)
+    check_objects(opened("format_1", kind, fresh), fresh)
 
+
+@pytest.mark.parametrize("kind", ["pickle", "eqx"])
+def test_format_2(kind):
+    fresh = later_objects()
+    stored = opened("format_2", kind, fresh)
+    check_objects(stored, fresh)
+    for solution in stored["program's solution"], fx.solve(stored["program"]):
+        assert solution.success
+        close((solution.value.z, solution.value.multipliers), (np.array([0, 1]), np.ones(1)))
+    close(stored["entropic"](V, 0.5).sum(0), np.ones(2))
+    close(stored["entropic"](V, 0.5), fresh["entropic"](V, 0.5))
+
+
+def check_objects(stored, fresh):
     solution = stored["solution"]
     assert solution.success and solution.message.startswith("SUCCESS")
     close(solution.value, np.array([0, 1, 1]))
