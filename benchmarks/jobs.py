@@ -1,0 +1,82 @@
+"""The jobs whose first answer we time, and whose programs we hold to a budget. All in float32.
+
+Each is a function and the shapes of its data. They use only the first releases' interface, so
+that an older checkout can run them too.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+import flexjax as fx
+from flexjax import problems
+
+
+class Job(NamedTuple):
+    run: Callable
+    draw: Callable  # from a generator and the batch's size to the arguments
+
+
+def slope(solve):
+    return jax.grad(lambda *data: jnp.sum(solve(*data) ** 2))
+
+
+def normal(*shapes):
+    return lambda rng, count: [rng.standard_normal((count, *shape), "f") for shape in shapes]
+
+
+def play(temperature):
+    return lambda A: fx.solve(problems.matrix_game(A, temperature=temperature)).value[0]
+
+
+def general_sum(payoffs):
+    return fx.solve(problems.normal_form(payoffs)).value
+
+
+def program(q, P, A):
+    return fx.solve(problems.quadratic_program(P, q, A, None, 1.0)).value.z
+
+
+def draw_programs(rng, count):
+    q, R, A = normal((10,), (10, 10), (12, 10))(rng, count)
+    return q, R @ R.mT / 10 + np.eye(10, dtype="f"), A
+
+
+def layer(M, inputs):
+    solve = lambda x: fx.solve(problems.affine(M, -x, fx.prox.NonNegative())).value
+    return jax.vmap(solve)(inputs)
+
+
+def draw_layer(rng, count, units=512):
+    R, S = rng.standard_normal((2, units, units), "f") / units**0.5
+    return np.eye(units, dtype="f") + R @ R.T + S - S.T, *normal((units,))(rng, count // 4)
+
+
+def market(costs):
+    losses = lambda q: q * (costs - (100 - q.sum()))
+    return fx.solve(problems.nash(losses, fx.prox.NonNegative()), jnp.zeros_like(costs)).value
+
+
+def sparse_program(q):
+    bands = list(np.random.default_rng(0).random((3, 400), "f"))
+    A = sp.diags_array(bands, offsets=[0, 1, 40], shape=(400, 600))
+    return fx.solve(problems.quadratic_program(sp.eye_array(600, dtype="f"), q, A, -1, 1)).value.z
+
+
+JOBS = {
+    "exact games": Job(jax.vmap(play(0)), normal((10, 10))),
+    "logit games, gradient": Job(jax.vmap(slope(play(0.1))), normal((10, 10))),
+    "general-sum games": Job(jax.vmap(general_sum), normal((2, 5, 5))),
+    "dense QPs, gradient": Job(jax.vmap(slope(program)), draw_programs),
+    "a layer, gradient": Job(slope(layer), draw_layer),
+    "a market, gradient": Job(slope(market), lambda rng, _: [10 + rng.random(8, "f")]),
+    "a sparse QP, gradient": Job(slope(sparse_program), lambda rng, _: [rng.random(600, "f")]),
+}
+
+
+def arguments(name, count):
+    return JOBS[name].draw(np.random.default_rng(0), count)

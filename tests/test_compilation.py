@@ -1,0 +1,101 @@
+"""What a user waits for before the first answer. These tests count, and never time."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import flexjax as fx
+from benchmarks.jobs import JOBS, arguments
+from flexjax._kinds.games.logit import Logit
+
+from .helpers import close
+
+# Operations in the lowered program, with a tenth to spare. Raise one only for a good reason.
+BUDGETS = {
+    "exact games": 1000,
+    "logit games, gradient": 3700,
+    "general-sum games": 1950,
+    "dense QPs, gradient": 3250,
+    "a layer, gradient": 2950,
+    "a market, gradient": 3650,
+    "a sparse QP, gradient": 4600,
+}
+
+
+@pytest.fixture(autouse=True)
+def as_users_have_it():
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        yield
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_job_keeps_to_its_budget_of_operations(name):
+    text = jax.jit(JOBS[name].run).lower(*arguments(name, 256)).as_text()
+    assert 100 < len(re.findall(r'= "?(?:stablehlo|chlo)\.(?!constant)', text)) <= BUDGETS[name]
+
+
+def test_without_jit_a_safeguard_is_traced_only_if_some_member_needs_it(monkeypatch):
+    calls, rescue = [], Logit.rescue
+    monkeypatch.setattr(Logit, "rescue", lambda *args: calls.append(1) or rescue(*args))
+
+    def first_action(A, temperature):
+        solution = fx.solve(fx.problems.matrix_game(A, temperature=temperature))
+        return solution.value[0][0], solution.success
+
+    games = np.random.default_rng(0).standard_normal((9, 3, 4), "f")
+    slopes, success = jax.vmap(jax.grad(first_action, has_aux=True))(games, np.ones(9, "f"))
+    assert success.all() and np.isfinite(slopes).all() and not calls
+    # Newton's method cannot take a temperature of zero.
+    assert jax.vmap(first_action)(games, np.arange(9, dtype="f"))[1].all() and calls
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("in_lanes", [False, True])
+def test_a_layers_last_resort_holds_memory_for_a_block_only(in_lanes, request):
+    if in_lanes:
+        request.getfixturevalue("accelerator_schedule")
+    data = arguments("a layer, gradient", 1024)
+    program = jax.jit(lambda *data: JOBS["a layer, gradient"].run(*data)).lower(*data).compile()
+    assert program.memory_analysis().temp_size_in_bytes <= 50 * sum(x.nbytes for x in data)
+
+
+COUNTS_CACHE_MISSES = """
+import sys, jax, flexjax as fx
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name.split("/")[-1]))
+play = lambda A: fx.solve(fx.problems.matrix_game(A)).value[0]
+root = lambda t: fx.solve(fx.Problem(lambda z: z**3 + z - t), 0.0).value
+jax.vmap(play)(jax.numpy.ones((8, 2, 3))), jax.jit(jax.grad(root))(2.0)
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
+    def hits_and_misses(seed):
+        command = [sys.executable, "-c", COUNTS_CACHE_MISSES, tmp_path]
+        output = subprocess.check_output(command, env=os.environ | dict(PYTHONHASHSEED=seed))
+        return [int(count) for count in output.split()]
+
+    (_, compiled), (found, missed) = hits_and_misses("1"), hits_and_misses("2")
+    assert found >= compiled > 0 and missed == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["exact games", "logit games, gradient", "dense QPs, gradient"])
+def test_an_export_with_a_symbolic_batch_size(name):
+    run, data = jax.jit(JOBS[name].run), arguments(name, 3)
+    (batch,) = jax.export.symbolic_shape("batch")
+    shapes = [jax.ShapeDtypeStruct((batch, *x.shape[1:]), x.dtype) for x in data]
+    close(jax.export.export(run)(*shapes).call(*data), run(*data), 1e-3)
