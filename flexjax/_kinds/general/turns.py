@@ -1,9 +1,4 @@
-"""The general loop. Each turn takes steps until it is needed, reviews them, and does one job.
-
-The jobs are those that need F's Jacobian: to choose the units, to measure a point's distance to
-the solution, or to prepare Newton's next step. They share one Jacobian and one factorisation, so
-that each is compiled once.
-"""
+"""The general loop. Each turn takes steps until it is needed, reviews them, and does one job."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,18 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..._directions.newton import Newton, follow_aim, take_aim
-from ..._flat.distance import evidence_from, size_of_zero
-from ..._flat.jacobians import blank_factor, newton_system, value_and_matrix
-from ..._flat.piece import face_at, origin_of, prox_input
-from ..._flat.point import Candidate, Evals, evals
-from ..._flat.probing import Terms, slopes_at, slopes_from
+from ..._flat.distance import size_of_zero
+from ..._flat.jacobians import blank_factor
+from ..._flat.point import Candidate, evals
+from ..._flat.probing import Terms, slopes_at
 from ..._flat.problem import FlatProblem
 from ..._flat.scaling import Rescaling, rescale
 from ..._flat.underflow import vanished_by_rounding
-from ..._linalg.base import AbstractInverse
 from ..._linalg.sensitivity import Flatness
-from ..._linalg.sparse import with_plan
 from ..._loop import stopping
 from ..._loop.driver import Carry, Driver
 from ..._loop.stopping import Review, Rule, Verdict
@@ -34,7 +25,8 @@ from ..._success import Evidence, accepts, excess
 from ..._util.arrays import Count, Flag, Mask, Scalar, Vector, all_finite, select
 from ..base import Request
 from .evidence import Entries, distance_by_history, entries_at
-from .lent import Loan, loan_in, needs_proposal, with_loan
+from .jobs import MEASURE, NO_JOB, PROPOSE, RENEW, Jobs, Measured
+from .lent import needs_proposal, with_loan
 from .plan import Plan
 
 _MOST_RESTARTS = 24  # With finitely many, the units are constant in the end, as the theory needs.
@@ -44,14 +36,6 @@ _LATER_SHARE = 0.5
 # F can round more than its terms show, as a regression's gradient does. A solver that is stuck in
 # float32 may be this much further off in each entry, if the solution is still near.
 _LENIENCE = 6
-_NO_JOB, _RENEW, _MEASURE, _PROPOSE = range(4)
-
-
-class Measured(NamedTuple):
-    distance: Scalar
-    uncertainty: Scalar
-    flatness: Count
-    factor: AbstractInverse | None  # kept only for a derivative
 
 
 class Turn(NamedTuple):
@@ -62,15 +46,6 @@ class Turn(NamedTuple):
     renewal: Count  # the step at which to choose the units again
     measured: Measured
     has_factor: Flag  # whether that was measured at the point to return
-
-
-class _Work(NamedTuple):
-    """What the jobs give. Each fills in its own part."""
-
-    rescaling: Rescaling | None
-    measured: Measured
-    loan: Loan | None
-    cost: Evals
 
 
 class Loop:
@@ -153,11 +128,12 @@ class Loop:
         measures = verdict.is_right & (plan.factorise_from is not None)
         measures &= carry.steps >= (plan.factorise_from or 0)
         renews = self.renews & (is_first | (~before.is_due & (carry.steps >= turn.renewal)))
-        job = jnp.where(needs_proposal(carry.state), jnp.int32(_PROPOSE), _NO_JOB)
-        job = jnp.where(measures | is_last, _MEASURE, jnp.where(renews, _RENEW, job))
+        job = jnp.where(needs_proposal(carry.state), jnp.int32(PROPOSE), NO_JOB)
+        job = jnp.where(measures | is_last, MEASURE, jnp.where(renews, RENEW, job))
         z = jnp.where(is_last, driver.answer(before, now)[0], now.value)
         at = now._replace(value=jnp.where(is_first, driver.start, z))
-        work = self._work(turn, problem, job, at, entries.terms, lent)
+        jobs = Jobs(plan, self.renews, self.keeps_factor)
+        work = jobs.do(job, problem, carry.state, at, entries.terms, lent, turn.measured, is_first)
 
         if self.request.tolerance.rtol is not None and not plan.is_game:
             measured = work.measured if plan.factorise_from is not None else None
@@ -179,7 +155,7 @@ class Loop:
         if work.rescaling is None:
             return turn
         is_running = carry.monitor.status == stopping.RUNNING
-        return self._renew(turn, work.rescaling, at.value, (job == _RENEW) & is_running)
+        return self._renew(turn, work.rescaling, at.value, (job == RENEW) & is_running)
 
     def _test_entries(
         self,
@@ -243,67 +219,6 @@ class Loop:
         vanished, more = vanished_by_rounding(problem, now, entries.terms, start)
         is_right = accepts(evidence, review.residuals.reported, tolerance) & ~vanished
         return Verdict(is_right, verdict.excess, vanished, verdict.cost + cost + more)
-
-    def _work(
-        self,
-        turn: Turn,
-        problem: FlatProblem,
-        job: Count,
-        at: Candidate,
-        terms: Terms,
-        lent: Scalar,
-    ) -> _Work:
-        state, scaling, z = turn.carry.state, self.plan.scaling, at.value
-        loan, is_first, step = loan_in(state), turn.starts == 0, state.step_size.value
-        no_news = Rescaling(z, jnp.array(False), jnp.zeros(z.shape, bool), jnp.int32(0))
-        idle = _Work(no_news if self.renews else None, turn.measured, loan, evals(problem, 0, 0))
-
-        def renew(slopes: Any) -> _Work:
-            found = rescale(problem, z, slopes, is_first)
-            return idle._replace(rescaling=found, cost=evals(problem, 1 + found.f_evals, 0))
-
-        def with_jacobian() -> _Work:
-            y = z if loan is None else jnp.where(job == _PROPOSE, loan.path.y, z)
-            F, jacobian = value_and_matrix(problem, y)
-            if self.renews and scaling and scaling.dense:
-                by_jacobian = lambda: renew(slopes_from(F, jacobian))  # pyright: ignore
-                return lax.cond(job == _RENEW, by_jacobian, lambda: with_factor(F, jacobian))
-            return with_factor(F, jacobian)
-
-        def with_factor(F: Vector, jacobian: Any) -> _Work:
-            aim, proposes = None, job == _PROPOSE
-            v, own_step = prox_input(problem, z, F, step), step
-            if loan is not None:
-                aim = take_aim(problem, state.point, loan.path, F)  # pyright: ignore
-                v, own_step = select(proposes, (loan.path.y - aim.push, aim.step), (v, step))
-            y_bar, face = face_at(problem, jacobian, v, own_step)
-            shift = unless(proposes, 0 * z + (aim.path.mu if aim else 0), face.least_shift)
-            inverse, solve = newton_system(problem, face.dP, face.jacobian, own_step, shift)
-            cost = evals(problem, 1, 1 if aim is None else 2)
-
-            def measure() -> _Work:
-                system, origin = face.system(solve, problem.is_dual), origin_of(problem, at, step)
-                evidence, found = evidence_from(system, at, terms, lent, lambda: origin)
-                factor = with_plan(inverse, None) if self.keeps_factor else None
-                measured = Measured(*jnp.stack(evidence[2:]), found.flatness, factor)  # pyright: ignore
-                return idle._replace(measured=measured, cost=cost + evals(problem, 1, 1))
-
-            def propose() -> _Work:
-                assert aim is not None
-                d, path = follow_aim(problem, state.point, aim, face.jacobian, y_bar, solve)  # pyright: ignore
-                cost = evals(problem, *Newton().evaluations(problem, path))
-                return idle._replace(loan=Loan(path, d, jnp.array(True)), cost=cost)
-
-            return measure() if aim is None else lax.cond(proposes, propose, measure)
-
-        needs_jacobian = job != _NO_JOB
-        work = idle
-        if self.renews and scaling and not scaling.dense:
-            work = unless(job != _RENEW, idle, lambda: renew(slopes_at(problem, z, False)))
-            needs_jacobian &= job != _RENEW
-        if self.plan.factorise_from is None:
-            return work
-        return unless(~needs_jacobian, work, with_jacobian)
 
     def _renew(self, turn: Turn, found: Rescaling, z: Vector, is_due: Flag) -> Turn:
         """Restart the solver from its own point if much better units have turned up."""

@@ -208,13 +208,14 @@ def _finish(
 ) -> Search:
     sides, softness, best = search.sides, search.trial_softness, search.best
     at, evidence, flatness, is_slow, guess = finish.finish(model, z, J, sides, solve, goal.start)
-    is_right = accepts(evidence, residual_norm(model.problem.over_units(at.error)), goal.tolerance)
+    residual = residual_norm(model.problem.over_units(at.error))
+    is_right = accepts(evidence, residual, goal.tolerance)
     rtol = default_rtol(z.dtype) if goal.tolerance.rtol is None else goal.tolerance.rtol
     over = jnp.fmin(excess(evidence, rtol), float(jnp.finfo(z.dtype).max))
     found = Found(
         at, is_right, over, sides, softness, flatness, None if best.factor is None else factor
     )
-    is_better = is_right | (~best.is_right & (over <= best.excess) & all_finite(at.error))
+    is_better = is_right | (~best.is_right & (over <= best.excess) & (residual < jnp.inf))
 
     changes = jnp.sum(guess != sides)
     # With a gentle slope unresolved, the point says little about the bounds.
