@@ -25,7 +25,7 @@ from ._solvers.flex import FLEX, IFLEX, ProxFLEX
 from ._solvers.graal import GRAAL
 from ._solvers.tseng import Tseng
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 
 __all__ = [
     "EAG",
