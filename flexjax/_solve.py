@@ -77,8 +77,9 @@ def solve(
     Args:
         problem: What to solve.
         z0: The start, any pytree of real arrays. By default `problem.start`.
-        solver: By default a `ProxFLEX` chosen from the problem's size and structure, in
-            units that it finds itself. One that you name runs in your units.
+        solver: By default the structure picks the method: simplex or Newton for a matrix
+            game, interior point for constraints, and otherwise a `ProxFLEX`. It finds its own
+            units. One that you name runs in your units.
         atol: The absolute tolerance, in the units of F.
         rtol: The relative tolerance. By default 1e-9 in float64 and 4e-6 in float32.
         max_steps: The most steps to take. By default 10,000 for the default solver,
@@ -180,8 +181,8 @@ def _pick(
     if needs_loop:
         return general(default_plan(problem), problem)
     fits = size <= _LARGEST_TABLE if problem.operator.is_stated else fits_dense(problem)
-    is_program = problem.has_bounds and (has_rows or problem.operator.is_program) and fits
-    if problem.sparsity is not None or (is_program and has_forward_derivative(problem)):
+    suits_path = problem.has_bounds and (has_rows or problem.operator.is_program) and fits
+    if problem.sparsity is not None or (suits_path and has_forward_derivative(problem)):
         return Interior(has_last_resort=not problem.operator.is_program), problem
     kind, _ = general(default_plan(problem), problem)
     is_entrywise = all(prox.is_entrywise for prox in problem.proxes)

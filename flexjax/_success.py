@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ._schedule.sums import sums
-from ._util.arrays import Flag, Scalar, Vector, divide, eps
+from ._util.arrays import Flag, Scalar, Vector, divide, eps, greatest
 
 # Terms are measured by probes with random signs, which make one row in many look this much too
 # small. So a single entry may exceed its share of the tolerance by this factor.
@@ -55,7 +55,7 @@ def greatest_uncertainty(like: Vector) -> float:
 def excess(evidence: Evidence, rtol: Scalar | float) -> Scalar:
     """By what factor the evidence misses the tolerance. It passes at 1, and NaN never does."""
     error = jnp.abs(evidence.error)
-    worst = jnp.max(jnp.where(error == 0, 0, error / evidence.terms))
+    worst = greatest(jnp.where(error == 0, 0, error / evidence.terms))
     terms = jnp.where(error > 0, evidence.terms, 0)  # An entry without error loosens nothing.
     largest = jnp.max(terms)  # Dividing by it keeps the squares from underflowing.
     together = jnp.sqrt(divide(*sums(divide(error, largest) ** 2, divide(terms, largest) ** 2)))

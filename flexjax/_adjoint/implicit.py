@@ -39,7 +39,7 @@ class Implicit(AbstractAdjoint):
 
     Args:
         matrix_free: Whether to solve the linear system by iteration. By default, above
-            2,048 unknowns, unless the solve had a sparse factor.
+            2,048 unknowns, unless the solve left a factor.
         max_steps: The most steps of that iteration, in each of up to three passes. If
             they do not suffice, the derivative is NaN, or an error with `throw=True`.
     """
@@ -99,7 +99,8 @@ def _tangent(
     point, piece = gate(outcome.point), outcome.piece
     gated = gate(change)
     if problem.operator.is_affine:
-        # Gating the tangent of a shared matrix would copy it for each member. It meets only z.
+        # Gating the tangent of a shared matrix would copy it for each member. It meets only z,
+        # and the part of an offset is gated in b.
         gated = dataclasses.replace(gated, operator=change.operator)
     b = eqx.filter_jvp(lambda problem: kind.equations(problem, point, piece), (problem,), (gated,))[
         1
@@ -120,7 +121,7 @@ def _tangent(
         x = size * system.kind.solve_linearised(system, divide(b, size), transposed)
         # A solve that has failed says so already, and its derivative must spoil no other member's.
         is_excused = (outcome.status != Status.SUCCESS.value) & ~all_finite(x)
-        x = jnp.where((size == 0) | (is_excused & all_finite(b)), 0, x)
+        x = jnp.where(jnp.all(b == 0) | (is_excused & all_finite(b)), 0, x)
         return eqx.error_if(x, ~all_finite(x) & all_finite(b), _FAILED) if throw else x
 
     dz = lax.custom_linear_solve(

@@ -12,7 +12,7 @@ from .._linalg.sensitivity import Flatness, Sensitivity, System, sensitivity
 from .._schedule.branches import unless
 from .._schedule.sums import norms
 from .._success import ONE_ENTRY, Evidence
-from .._util.arrays import Scalar, Vector, divide, eps, largest_on_side
+from .._util.arrays import Scalar, Vector, divide, eps, greatest, largest_on_side
 from .point import Candidate
 from .probing import Terms
 from .problem import FlatProblem
@@ -57,7 +57,7 @@ def evidence_from(
     # Multipliers are judged by the force that they exert together, which is in the entries' errors.
     # Those of nearly parallel rows can trade large amounts without moving the solution.
     counts = system.is_moving if system.is_dual is None else system.is_moving & ~system.is_dual
-    worst = lambda moves: jnp.max(jnp.where(counts & (moves != 0), moves / sizes, 0))
+    worst = lambda moves: greatest(jnp.where(counts & (moves != 0), moves / sizes, 0))
     step, blur = worst(found.step), worst(found.blur)
     is_regular = found.flatness == Flatness.REGULAR.value
     hidden = unless(is_regular, 0 * step, lambda: swamped(at, terms, origin(), found.flat))

@@ -22,7 +22,7 @@ from .._schedule.batching import scheduled, scheduled_unless
 from .._schedule.one_kernel import fits_one_kernel
 from .._solution import Status
 from .._success import Tolerance, default_rtol
-from .._util.arrays import Count, Flag, Scalar, Vector
+from .._util.arrays import Count, Flag, Scalar, Vector, select
 
 
 class Request(eqx.Module):
@@ -34,10 +34,13 @@ class Request(eqx.Module):
 
     @property
     def aim(self) -> Scalar:
-        """The relative error to work towards: the default, unless the user asks for less."""
+        """The relative error to work towards: the smaller of `rtol` and its default."""
         atol, rtol, _ = self.tolerance
         usual = jnp.asarray(default_rtol(atol.dtype), atol.dtype)
         return usual if rtol is None else jnp.minimum(usual, rtol)
+
+    def steps_after(self, first: "Outcome") -> Count:
+        return self.options.max_steps - first.steps
 
 
 class Outcome(NamedTuple):
@@ -54,7 +57,8 @@ class Outcome(NamedTuple):
 
 
 class AbstractKind(eqx.Module):
-    is_steady: ClassVar[bool] = True  # Its work is about the same for every member of a batch.
+    # Whether its work is about the same for every member, so that a CPU runs a batch in blocks.
+    is_steady: ClassVar[bool] = True
 
     @property
     def has_rescue(self) -> bool:
@@ -69,7 +73,7 @@ class AbstractKind(eqx.Module):
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome: ...
 
     def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
-        """Another try at a problem on which `first` failed. It keeps no factor."""
+        """Another try where `first` has stalled, within the steps left. It keeps no factor."""
         raise NotImplementedError
 
     def value(self, problem: FlatProblem, point: Vector, piece: PyTree) -> Vector:
@@ -104,7 +108,7 @@ class AbstractKind(eqx.Module):
         self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
     ) -> Outcome:
         bare, is_over = first._replace(factor=None), _is_over(first.status)
-        args = type(self).rescue, self, problem, z0, request, bare
+        args = _rescue, self, problem, z0, request, bare
         found = scheduled_unless(is_over, bare, *args, room=room(z0))
         return found._replace(factor=first.factor)
 
@@ -115,9 +119,20 @@ def _attempt(kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Requ
     return outcome if request.keeps_factor else outcome._replace(factor=None)
 
 
+def _rescue(
+    kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
+) -> Outcome:
+    """If both tries fail, the one with the smaller residual stands."""
+    second = kind.rescue(problem, z0, request, first)
+    is_better = (second.status == Status.SUCCESS.value) | (second.residual < first.residual)
+    status = jnp.where(second.status == Status.NONFINITE.value, first.status, second.status)
+    best = select(is_better, second, first)
+    return best._replace(status=status, steps=second.steps, evals=second.evals)
+
+
 @jax.jit
 def _is_over(status: Count) -> Flag:
-    return (status != Status.STALLED.value) & (status != Status.MAX_STEPS.value)
+    return status != Status.STALLED.value
 
 
 def room(z: Vector) -> int:

@@ -1,8 +1,8 @@
 """The linear solve of a derivative, checked against the problem's own equations.
 
-A factor can only make it faster. We refine with the one that the solve left. A member that has
-none gets a new one, and a singular system without a solution gets the least-squares answer.
-What cannot be checked comes back as NaN.
+A factor can only make it faster. We refine with the one that the solve left. A member that its
+kind's `rescue` solved gets a new one, and a `SINGULAR` system without a solution gets the
+least-squares answer. What cannot be checked comes back as NaN.
 """
 
 from functools import partial
@@ -108,4 +108,5 @@ def _examine(kind: AbstractKind, problem: FlatProblem, point: Vector, piece: Any
 
 
 def may_need_rescue(outcome: Outcome) -> Flag:
+    """Whether the linear solve may need more than the factor in hand."""
     return ~outcome.has_factor | (outcome.flatness == Flatness.SINGULAR.value)

@@ -117,14 +117,14 @@ def _respond(system: System, b: Vector) -> tuple[Vector, Vector, Vector, Count, 
     is_flat = passes > _MOST_PASSES
     scale = jnp.where(is_flat, 1 / jnp.max(jnp.abs(change)), 0)
     flat, part, whole = (scale * v for v in (change, part, whole))
-    *squares, push = sums(
-        *(v * v for v in (part, whole - part, system.spread(flat), own(flat), flat)), flat * b
-    )
-    first, second, terms, own_length, length = jnp.sqrt(jnp.stack(squares))
+    measured = part, whole - part, system.spread(flat), own(flat), flat, flat * b
+    *squares, push = sums(*(v * v for v in measured), flat * b)
+    first, second, terms, own_length, length, usual_push = jnp.sqrt(jnp.stack(squares))
     slope, push = jnp.maximum(first, second), jnp.abs(push)
     within = _SINGULAR_IF_PRECISE if system.is_precise else _SINGULAR_WITHIN
     is_singular = slope <= within * eps(b) * (terms + eps(b))
-    gentle = jnp.where(is_singular, 0, divide(push, slope * own_length))
+    # The factor knows a gentle direction only roughly, so b cannot be trusted to cancel along it.
+    gentle = jnp.where(is_singular, 0, divide(jnp.maximum(push, usual_push), slope * own_length))
     flatness = jnp.where(is_singular, jnp.int32(Flatness.SINGULAR.value), Flatness.DOUBTFUL.value)
     move, left = jnp.abs(x) + gentle * jnp.abs(own(flat)), divide(push, length**2) * jnp.abs(flat)
     flatness, passes = jnp.where(is_flat, flatness, 0), jnp.where(is_flat, 0, passes)

@@ -41,7 +41,7 @@ class _Run(NamedTuple):
 
 
 def run_bare(
-    problem: FlatProblem, z: Vector, max_steps: int
+    problem: FlatProblem, z: Vector, max_steps: Count
 ) -> tuple[Candidate, PointState, Count]:
     """The point at which the method stops improving, its state, and the steps."""
     solver = RoundingAwareFLEX(Bounded(Newton()), backtracks=0)

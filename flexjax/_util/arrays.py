@@ -51,6 +51,11 @@ def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
     return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
 
 
+def greatest(x: Array) -> Scalar:
+    """The maximum, or infinity if there is a NaN. On a CPU, `jnp.max` of a long array skips NaN."""
+    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, x))
+
+
 def all_finite(x: Array) -> Flag:
     return jnp.all(jnp.isfinite(x))
 

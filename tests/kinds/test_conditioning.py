@@ -120,3 +120,10 @@ def test_the_equilibrium_of_greatest_entropy():
     solution = jax.vmap(most_even)(G[:, repeats][:, :, repeats])
     assert solution.success.all(), solution.message
     close(solution.value.z, np.asarray(x)[:, repeats] * [0.5, 1, 1, 1, 1, 0.5], 1e-3)
+
+
+def test_a_truncated_program_keeps_its_progress():
+    program = fx.problems.quadratic_program(np.eye(2), [-3, -4], [[1, 1]], upper=1)
+    solution = quiet_solve(program, max_steps=3)
+    assert solution.status == fx.Status.MAX_STEPS.value
+    close(solution.value.z, [0, 1], 0.2)

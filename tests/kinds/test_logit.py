@@ -36,3 +36,10 @@ def test_a_batch_in_float32_down_to_a_low_temperature(shape):
             *exact, exact_slope = by_newton(A.astype(float), t, x.astype(float), y.astype(float))
             close((x, y), exact, 1e-3)
             assert np.abs(slope - exact_slope).max() <= 0.01 * (np.abs(exact_slope).max() + 0.1)
+
+
+def test_the_safeguard_keeps_to_the_steps_that_are_left():
+    games = np.random.default_rng(0).standard_normal((8, 6, 6), "f")
+    solve = lambda A: fx.solve(fx.problems.matrix_game(A, temperature=1e-3), max_steps=2)
+    solutions = jax.vmap(solve)(games)
+    assert np.all(solutions.steps == 2) and not solutions.success.any()

@@ -14,7 +14,7 @@ from jax import lax
 from ..._linalg.base import AbstractInverse
 from ..._linalg.dense import factorise
 from ..._schedule.branches import blank_like
-from ..._util.arrays import Matrix, Scalar, Vector, select
+from ..._util.arrays import Count, Matrix, Scalar, Vector, select
 from .cooling import Search, damped, reach_of, roots_of
 from .zero_sum import Pair, ZeroSum, total
 
@@ -48,7 +48,7 @@ class Pivoted(AbstractInverse):
         return self.along_simplices(b, transposed) + (self.sums @ b) @ self.sums
 
 
-def by_barrier(game: ZeroSum, rtol: Scalar, max_steps: int) -> tuple[Search, Pivoted]:
+def by_barrier(game: ZeroSum, rtol: Scalar, max_steps: Count) -> tuple[Search, Pivoted]:
     reach, t, counts = reach_of(game), game.temperatures, game.is_in_play.astype(game.A.dtype)
     last_gap = _NEGLIGIBLE * jnp.min(t / (1 + reach))
 

@@ -83,22 +83,15 @@ class Exact(AbstractKind):
         return Outcome(*ending, piece, jnp.int32(0), jnp.array(True), _Table(found.basis, piece))
 
     def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
-        stated, piece = game_of(problem), first.piece
-        at, state, steps = run_bare(
-            restated(problem, True),
-            self.value(problem, first.point, piece),
-            request.options.max_steps,
-        )
+        stated, piece, max_steps = game_of(problem), first.piece, request.steps_after(first)
+        start = self.value(problem, first.point, piece)
+        at, state, steps = run_bare(restated(problem, True), start, max_steps)
         game = _relative(stated, piece.centre, piece.unit)
         evidence = game.evidence(z := _on_simplices(game.pair(at.value)))
-        residual = (
-            piece.unit * jnp.maximum(stated.x.total, stated.y.total) * residual_norm(evidence.error)
-        )
-        status = status_of(
-            accepts(evidence, residual, request.tolerance),
-            residual,
-            steps >= request.options.max_steps,
-        )
+        unit = piece.unit * jnp.maximum(stated.x.total, stated.y.total)
+        residual = unit * residual_norm(evidence.error)
+        is_right = accepts(evidence, residual, request.tolerance)
+        status = status_of(is_right, residual, steps >= max_steps)
         ending = game.flat(z), status, residual, first.steps + steps, first.evals + state.evals
         # With ties, the support need not be a basis.
         piece, flatness = (

@@ -13,8 +13,9 @@ from ..._flat.game import InPlay, game_of, in_play
 from ..._flat.point import evals, residual_norm
 from ..._flat.problem import FlatProblem
 from ..._linalg.base import AbstractInverse
+from ..._linalg.sensitivity import Flatness
 from ..._success import accepts
-from ..._util.arrays import Count, Scalar, Vector, eps, irregular
+from ..._util.arrays import Count, Scalar, Vector, eps, greatest, irregular
 from ..base import AbstractKind, Outcome, Request, status_of
 from .barrier import Pivoted, by_barrier
 from .cooling import Search, by_cooling, roots_of
@@ -53,7 +54,7 @@ class Logit(AbstractKind):
 
     def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
         play = first.piece.play
-        game, max_steps = _game(problem, play), min(request.options.max_steps, _MOST_STEPS)
+        game, max_steps = _game(problem, play), jnp.minimum(request.steps_after(first), _MOST_STEPS)
         least = jnp.min(jnp.where(game.A != 0, jnp.abs(game.A), jnp.inf))
 
         def when_cold() -> tuple[Pair, Scalar, Count]:
@@ -109,7 +110,7 @@ def _uncertainty(game: ZeroSum, end: Search, factor: AbstractInverse) -> Scalar:
     scales, noise = roots_of(z) / jnp.sqrt(game.temperatures), eps(z) / 2 * game.evidence(z).terms
     noise = game.centred((noise * irregular(noise, 1)).reshape(z.shape), z)
     moves = scales * game.pair(factor.solve(game.flat(scales * noise)))
-    return jnp.where(end.rest < 1e-2, jnp.max(jnp.abs(moves)), 1)
+    return jnp.where(end.rest < 1e-2, greatest(jnp.abs(moves)), 1)
 
 
 def _judged(
@@ -129,6 +130,5 @@ def _judged(
     status = status_of(is_right, residual, steps >= request.options.max_steps)
     weights = roots_of(z) * jnp.where(jnp.min(scales) > 0, scales / jnp.max(scales), 1)
     ending = game.flat(logs * weights), status, residual, steps, evals(problem, steps + 1, 0)
-    return Outcome(
-        *ending, Frame(play, z, weights, 0 * scales[0, 0]), jnp.int32(0), jnp.array(False)
-    )
+    piece, regular = Frame(play, z, weights, 0 * scales[0, 0]), jnp.int32(Flatness.REGULAR.value)
+    return Outcome(*ending, piece, regular, has_factor=jnp.array(False))

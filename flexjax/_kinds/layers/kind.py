@@ -58,7 +58,7 @@ class Layer(AbstractNatural):
         return self.alone.attempt(problem, z0, request)
 
     def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
-        problem, max_steps = first.piece.scaled(problem), request.options.max_steps
+        problem, max_steps = first.piece.scaled(problem), request.steps_after(first)
         # A bound on L spares the solver all that it needs to adapt its step size.
         z0, sizes = problem.over_units(z0), jnp.abs(value_and_jacobian(problem, z0)[1])
         lipschitz = jnp.max(jnp.sum(sizes + sizes.T, axis=1)) / 2

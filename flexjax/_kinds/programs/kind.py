@@ -66,14 +66,13 @@ class Interior(AbstractBounded):
         return by_interior_point(problem, z0, request)
 
     def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
-        problem, max_steps = in_even_units(problem, z0), request.options.max_steps
+        problem, max_steps = in_even_units(problem, z0), request.steps_after(first)
         z0 = problem.over_units(z0)
         end, state, steps = run_bare(problem, z0, max_steps)
         model = model_of(problem)
         found = search.finished(model, end.value, Goal(request.tolerance, z0))
         outcome = _outcome(model, found, first.steps + steps, steps >= max_steps)
-        outcome = outcome._replace(evals=first.evals + state.evals, has_factor=jnp.array(False))
-        return select(found.is_right | (outcome.residual < first.residual), outcome, first)
+        return outcome._replace(evals=first.evals + state.evals, has_factor=jnp.array(False))
 
 
 def by_interior_point(problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
@@ -119,7 +118,10 @@ class _Tries(NamedTuple):
 def _solve_or_disprove(
     model: Model, goal: Goal, max_steps: int, keeps_factor: bool
 ) -> tuple[Found, Count, Count]:
-    """All three variants run through one loop, so that the method is compiled once."""
+    """Solve the program. If that fails, `NEAREST` may prove it infeasible, or `DESCENT` unbounded.
+
+    All three run through one loop, so that the method is compiled once.
+    """
     z0, zero = goal.start, jnp.int32(0)
     # A certificate needs every digit, whatever the user asks of a solution.
     strict = Tolerance(0 * goal.tolerance.atol, 0 * z0[0] + default_rtol(z0.dtype), True)

@@ -46,7 +46,7 @@ class Found(NamedTuple):
 
     candidate: Candidate
     is_right: Flag
-    excess: Scalar
+    excess: Scalar  # by what factor it misses the tolerance; infinite before any finish
     sides: finish.Sides
     softness: Scalar
     flatness: Count
@@ -210,8 +210,8 @@ def _finish(
     at, evidence, flatness, is_slow, guess = finish.finish(model, z, J, sides, solve, goal.start)
     residual = residual_norm(model.problem.over_units(at.error))
     is_right = accepts(evidence, residual, goal.tolerance)
-    rtol = default_rtol(z.dtype) if goal.tolerance.rtol is None else goal.tolerance.rtol
-    over = jnp.fmin(excess(evidence, rtol), float(jnp.finfo(z.dtype).max))
+    # This only ranks the finishes, so it needs none of the user's tolerances.
+    over = jnp.fmin(excess(evidence, default_rtol(z.dtype)), float(jnp.finfo(z.dtype).max))
     found = Found(
         at, is_right, over, sides, softness, flatness, None if best.factor is None else factor
     )
@@ -219,26 +219,33 @@ def _finish(
 
     changes = jnp.sum(guess != sides)
     # With a gentle slope unresolved, the point says little about the bounds.
-    is_too_soft = is_slow & (_firmer(softness) < softness)
+    # Without pivoting, too small a shift lets rounding ruin the factor. Then it must be softer.
+    is_broken = ~(evidence.uncertainty < jnp.inf)
+    is_too_soft = is_slow & ~is_broken & (_firmer(softness) < softness)
     is_near = (changes <= 2 + z.size // 100) & ((changes > 0) | (not model.is_affine)) & ~is_right
-    goes_on = (is_too_soft | (is_near & (search.guesses_left > 1))) & all_finite(at.error)
+    goes_on = (is_too_soft | ((is_near | is_broken) & (search.guesses_left > 1))) & all_finite(
+        at.error
+    )
+    softer = jnp.where(is_broken, 4 * softness, softness)
     back = jnp.where(search.first_gap > 0, jnp.int32(_FOLLOW), _CENTRE)
     return search._replace(
         phase=jnp.where(goes_on, _FINISH, back),
-        sides=jnp.where(is_too_soft, sides, guess),
-        trial=at.value,
-        trial_softness=jnp.where(is_too_soft, _firmer(softness), softness),
+        sides=jnp.where(is_too_soft | is_broken, sides, guess),
+        trial=jnp.where(is_broken, z, at.value),
+        trial_softness=jnp.where(is_too_soft, _firmer(softness), softer),
         guesses_left=jnp.where(is_too_soft, search.guesses_left, search.guesses_left - 1),
         best=select(is_better, found, best),
     )
 
 
 def run(model: Model, search: Search, goal: Goal, max_steps: Array | int) -> tuple[Found, Count]:
-    """The best point, and the steps taken."""
+    """The best finish, or the path's own point if there was none, and the steps taken."""
     goes_on = lambda pair: ~pair[0].is_over & (pair[1] < max_steps)
     advance = lambda pair: (step(model, pair[0], goal), pair[1] + 1)
     end, steps = lax.while_loop(goes_on, advance, (search, jnp.int32(0)))
-    return end.best, steps
+    reached = model.candidate(model.feasible(end.iterate.z))
+    is_kept = (end.best.excess < jnp.inf) | ~all_finite(reached.error)
+    return end.best._replace(candidate=select(is_kept, end.best.candidate, reached)), steps
 
 
 def finished(model: Model, z: Vector, goal: Goal) -> Found:
