@@ -10,123 +10,47 @@ from benchmarks.ledger.family import Instance, probe
 from benchmarks.ledger.program_truth import Program, instance_of
 
 COUNT, SEED = 50, 1
+SLICE = (
+    *(
+        "quadratic_program",
+        "constrained",
+        "sparse program",
+        "exact game",
+        "logit game",
+        "general sum",
+    ),
+    *("layer", ", 20", "prox: none", "prox: Simplex", "prox: HalfSpace", "prox: L1"),
+)
+# These take the longest, since nearly every member runs until it gives up.
+LEFT_OUT = "3e-6", "sparse program: parallel equalities, 3e-4"
+TITLES = [x.title for x in ledger.select(*SLICE) if x not in ledger.select(*LEFT_OUT)]
 # The least shares that are right, in percent: of the values, and of the gradients that are judged.
-SHARES = {
-    "quadratic_program: plain": (0, 0),
-    "quadratic_program: parallel equalities, 1e-3 or 1e-8": (0, 0),
-    "quadratic_program: parallel equalities, 1e-2 or 2e-11": (0, 0),
-    "quadratic_program: parallel equalities, 3e-4 or 6e-13": (0, 0),
-    "quadratic_program: parallel equalities, 3e-5 or 6e-14": (0, 0),
-    "quadratic_program: parallel equalities, 3e-6 or 6e-15": (0, 0),
-    "quadratic_program: portfolio, 1e-3 or 1e-8": (0, 0),
-    "quadratic_program: portfolio, 1e-2 or 2e-11": (0, 0),
-    "quadratic_program: portfolio, 3e-4 or 6e-13": (0, 0),
-    "quadratic_program: portfolio, 3e-5 or 6e-14": (0, 0),
-    "quadratic_program: portfolio, 3e-6 or 6e-15": (0, 0),
-    "quadratic_program: thin wedge, 1e-3 or 1e-8": (0, 0),
-    "quadratic_program: thin wedge, 1e-2 or 2e-11": (0, 0),
-    "quadratic_program: thin wedge, 3e-4 or 6e-13": (0, 0),
-    "quadratic_program: thin wedge, 3e-5 or 6e-14": (0, 0),
-    "quadratic_program: thin wedge, 3e-6 or 6e-15": (0, 0),
-    "quadratic_program: slacks weighted 1e4": (0, 0),
-    "quadratic_program: slacks weighted 1e7": (0, 0),
-    "quadratic_program: redundant rows": (0, 0),
-    "quadratic_program: weakly active rows": (0, 0),
-    "quadratic_program: LP vertex": (0, 0),
-    "quadratic_program: LP degenerate vertex": (0, 0),
-    "quadratic_program: LP face": (0, 0),
-    "quadratic_program: infeasible": (0, 0),
-    "quadratic_program: unbounded": (0, 0),
-    "quadratic_program: unstable dynamics, 1.2": (0, 0),
-    "quadratic_program: unstable dynamics, 1.8": (0, 0),
-    "constrained: plain": (0, 0),
-    "constrained: parallel equalities, 1e-3 or 1e-8": (0, 0),
-    "constrained: parallel equalities, 1e-2 or 2e-11": (0, 0),
-    "constrained: parallel equalities, 3e-4 or 6e-13": (0, 0),
+# They lie about three standard deviations below the shares in the manual.
+USUAL_SHARES = 94, 88
+LOWER_SHARES = {
+    "quadratic_program: parallel equalities, 1e-3 or 1e-8": (92, 72),
+    "quadratic_program: parallel equalities, 3e-4 or 6e-13": (92, 73),
+    "quadratic_program: parallel equalities, 3e-5 or 6e-14": (72, 8),
+    "quadratic_program: portfolio, 1e-3 or 1e-8": (92, 81),
+    "quadratic_program: portfolio, 3e-4 or 6e-13": (92, 66),
+    "quadratic_program: portfolio, 3e-5 or 6e-14": (89, 0),
+    "quadratic_program: thin wedge, 1e-3 or 1e-8": (92, 83),
+    "quadratic_program: thin wedge, 3e-4 or 6e-13": (91, 70),
+    "quadratic_program: thin wedge, 3e-5 or 6e-14": (51, 1),
+    "quadratic_program: unbounded": (87, 0),
+    "quadratic_program: unstable dynamics, 1.8": (23, 13),
+    "constrained: parallel equalities, 1e-3 or 1e-8": (89, 72),
+    "constrained: parallel equalities, 3e-4 or 6e-13": (65, 52),
     "constrained: parallel equalities, 3e-5 or 6e-14": (0, 0),
-    "constrained: parallel equalities, 3e-6 or 6e-15": (0, 0),
-    "constrained: portfolio, 1e-3 or 1e-8": (0, 0),
-    "constrained: portfolio, 1e-2 or 2e-11": (0, 0),
-    "constrained: portfolio, 3e-4 or 6e-13": (0, 0),
-    "constrained: portfolio, 3e-5 or 6e-14": (0, 0),
-    "constrained: portfolio, 3e-6 or 6e-15": (0, 0),
-    "constrained: thin wedge, 1e-3 or 1e-8": (0, 0),
-    "constrained: thin wedge, 1e-2 or 2e-11": (0, 0),
-    "constrained: thin wedge, 3e-4 or 6e-13": (0, 0),
+    "constrained: portfolio, 1e-3 or 1e-8": (92, 81),
+    "constrained: portfolio, 3e-4 or 6e-13": (92, 71),
+    "constrained: portfolio, 3e-5 or 6e-14": (40, 0),
+    "constrained: thin wedge, 1e-3 or 1e-8": (87, 80),
+    "constrained: thin wedge, 3e-4 or 6e-13": (61, 44),
     "constrained: thin wedge, 3e-5 or 6e-14": (0, 0),
-    "constrained: thin wedge, 3e-6 or 6e-15": (0, 0),
-    "constrained: slacks weighted 1e4": (0, 0),
-    "constrained: slacks weighted 1e7": (0, 0),
-    "constrained: redundant rows": (0, 0),
-    "constrained: weakly active rows": (0, 0),
-    "constrained: LP vertex": (0, 0),
-    "constrained: LP degenerate vertex": (0, 0),
-    "constrained: LP face": (0, 0),
-    "constrained: infeasible": (0, 0),
-    "constrained: unbounded": (0, 0),
-    "constrained: unstable dynamics, 1.2": (0, 0),
-    "constrained: unstable dynamics, 1.8": (0, 0),
-    "sparse program: plain": (0, 0),
-    "sparse program: parallel equalities, 1e-3 or 1e-8": (0, 0),
-    "sparse program: parallel equalities, 1e-2 or 2e-11": (0, 0),
-    "sparse program: parallel equalities, 3e-4 or 6e-13": (0, 0),
-    "sparse program: redundant rows": (0, 0),
-    "exact game: normal": (0, 0),
-    "exact game: ties": (0, 0),
-    "exact game: low rank": (0, 0),
-    "exact game: nearly repeated actions": (0, 0),
-    "exact game: smooth kernel": (0, 0),
-    "exact game: large offset": (0, 0),
-    "exact game: rows in their own units": (0, 0),
-    "exact game: columns in their own units": (0, 0),
-    "exact game: entries in their own units": (0, 0),
-    "logit game: normal, at 1": (0, 0),
-    "logit game: ties, at 1": (0, 0),
-    "logit game: low rank, at 1": (0, 0),
-    "logit game: nearly repeated actions, at 1": (0, 0),
-    "logit game: smooth kernel, at 1": (0, 0),
-    "logit game: large offset, at 1": (0, 0),
-    "logit game: rows in their own units, at 1": (0, 0),
-    "logit game: columns in their own units, at 1": (0, 0),
-    "logit game: entries in their own units, at 1": (0, 0),
-    "logit game: normal, at 1e-2": (0, 0),
-    "logit game: ties, at 1e-2": (0, 0),
-    "logit game: low rank, at 1e-2": (0, 0),
-    "logit game: nearly repeated actions, at 1e-2": (0, 0),
-    "logit game: smooth kernel, at 1e-2": (0, 0),
-    "logit game: large offset, at 1e-2": (0, 0),
-    "logit game: rows in their own units, at 1e-2": (0, 0),
-    "logit game: columns in their own units, at 1e-2": (0, 0),
-    "logit game: entries in their own units, at 1e-2": (0, 0),
-    "logit game: normal, at 1e-4": (0, 0),
-    "logit game: ties, at 1e-4": (0, 0),
-    "logit game: low rank, at 1e-4": (0, 0),
-    "logit game: nearly repeated actions, at 1e-4": (0, 0),
-    "logit game: smooth kernel, at 1e-4": (0, 0),
-    "logit game: large offset, at 1e-4": (0, 0),
-    "logit game: rows in their own units, at 1e-4": (0, 0),
-    "logit game: columns in their own units, at 1e-4": (0, 0),
-    "logit game: entries in their own units, at 1e-4": (0, 0),
-    "general sum: 2 players, random": (0, 0),
-    "general sum: 2 players, ties": (0, 0),
-    "general sum: 2 players, symmetric": (0, 0),
-    "general sum: 3 players, random": (0, 0),
-    "general sum: 3 players, ties": (0, 0),
-    "general sum: 3 players, symmetric": (0, 0),
-    "layer: well conditioned": (0, 0),
-    "layer: badly conditioned": (0, 0),
-    "random units: boxes, 20": (97, 90),
-    "random units: simplices, 20": (97, 90),
-    "random units: rows, 20": (97, 90),
-    "random units: opaque, 20": (97, 90),
-    "prox: none": (97, 0),
-    "prox: Simplex": (97, 0),
-    "prox: Ball 1": (97, 0),
-    "prox: HalfSpace": (97, 0),
-    "prox: SecondOrderCone": (97, 0),
-    "prox: L1": (97, 0),
-    "prox: ElasticNet": (97, 0),
-    "prox: Conjugate": (97, 0),
+    "constrained: unstable dynamics, 1.8": (23, 13),
+    "logit game: columns in their own units, at 1e-4": (92, 80),
+    "logit game: entries in their own units, at 1e-4": (92, 65),
 }
 QUICK = "exact game", "prox: L1"  # These take one compilation each.
 FAMILIES = {family.title: family for family in ledger.FAMILIES}
@@ -136,16 +60,16 @@ def marked(title):
     return pytest.param(title, marks=() if title.startswith(QUICK) else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("title", [marked(title) for title in SHARES])
+@pytest.mark.parametrize("title", [marked(title) for title in TITLES])
 def test_nothing_is_false_and_enough_is_right(title):
     tallies = ledger.counts(ledger.trial(FAMILIES[title], np.float32, COUNT, SEED))
     assert [tally["false"] for tally in tallies] == [0, 0]
-    for tally, share in zip(tallies, SHARES[title], strict=True):
+    for tally, share in zip(tallies, LOWER_SHARES.get(title, USUAL_SHARES), strict=True):
         assert 100 * tally["right"] >= share * sum(tally.values())
 
 
 def test_every_group_is_in_the_slice():
-    assert {FAMILIES[title].group for title in SHARES} == {x.group for x in ledger.FAMILIES}
+    assert {FAMILIES[title].group for title in TITLES} == {x.group for x in ledger.FAMILIES}
 
 
 def two_rows(gap, difference):

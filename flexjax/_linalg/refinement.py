@@ -28,12 +28,17 @@ def refined(
         size = jnp.max(jnp.abs(change) / beside)
         # The two sides take turns to shrink, so one pass without progress means nothing.
         goes_on = (size > precision**0.6) & (size < 0.9 * jnp.maximum(last, before))
-        return x, b - apply(x), size, last, jnp.where(goes_on, passes_left - 1, 0)
+        # Each pass must round differently, or rounding could hold x still at a wrong point.
+        scale = 1 + passes_left.astype(b.dtype) / 47
+        left = b - apply(scale * x) / scale
+        return x, left, size, last, jnp.where(goes_on, passes_left - 1, 0)
 
     infinite = jnp.full((), jnp.inf, b.dtype)
     start = jnp.zeros_like(b), b, infinite, infinite, jnp.int32(_MOST_PASSES)
-    x, left, size, *_ = lax.while_loop(lambda search: search[4] > 0, refine, start)
+    x, left, size, before, _ = lax.while_loop(lambda search: search[4] > 0, refine, start)
 
+    # Corrections that have stopped shrinking are rounding, and one of those can be small by luck.
+    size = jnp.where(size <= precision**0.6, size, jnp.maximum(size, before))
     miss, limit = jnp.max(jnp.abs(left)), 0.4 * precision ** (1 / 3)
     # Along a slope that is too gentle for the factor, a correction is only a sliver of the error.
     has_settled = size <= jnp.where(flatness == Flatness.DOUBTFUL.value, 4 * precision, limit)
