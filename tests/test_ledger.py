@@ -9,21 +9,7 @@ from benchmarks.ledger import verdicts, zero_sum_truth
 from benchmarks.ledger.family import Instance, probe
 from benchmarks.ledger.program_truth import Program, instance_of
 
-COUNT, SEED = 50, 1
-SLICE = (
-    *(
-        "quadratic_program",
-        "constrained",
-        "sparse program",
-        "exact game",
-        "logit game",
-        "general sum",
-    ),
-    *("layer", ", 20", "prox: none", "prox: Simplex", "prox: HalfSpace", "prox: L1"),
-)
-# These take the longest, since nearly every member runs until it gives up.
-LEFT_OUT = "3e-6", "sparse program: parallel equalities, 3e-4"
-TITLES = [x.title for x in ledger.select(*SLICE) if x not in ledger.select(*LEFT_OUT)]
+COUNT, SEED = 50, 0
 # The least shares that are right, in percent: of the values, and of the gradients that are judged.
 # They lie about three standard deviations below the shares in the manual.
 USUAL_SHARES = 94, 88
@@ -49,6 +35,18 @@ LOWER_SHARES = {
     "constrained: thin wedge, 3e-4 or 6e-13": (61, 44),
     "constrained: thin wedge, 3e-5 or 6e-14": (0, 0),
     "constrained: unstable dynamics, 1.8": (23, 13),
+    "quadratic_program: portfolio, 3e-6 or 6e-15": (14, 0),
+    **{
+        f"{rows}, 3e-6 or 6e-15": (0, 0)
+        for rows in (
+            *("quadratic_program: parallel equalities", "quadratic_program: thin wedge"),
+            *(
+                "constrained: parallel equalities",
+                "constrained: portfolio",
+                "constrained: thin wedge",
+            ),
+        )
+    },
     "logit game: columns in their own units, at 1e-4": (92, 80),
     "logit game: entries in their own units, at 1e-4": (92, 65),
 }
@@ -60,7 +58,7 @@ def marked(title):
     return pytest.param(title, marks=() if title.startswith(QUICK) else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("title", [marked(title) for title in TITLES])
+@pytest.mark.parametrize("title", [marked(title) for title in FAMILIES])
 def test_nothing_is_false_and_enough_is_right(title):
     tallies = ledger.counts(ledger.trial(FAMILIES[title], np.float32, COUNT, SEED))
     assert [tally["false"] for tally in tallies] == [0, 0]
@@ -68,8 +66,8 @@ def test_nothing_is_false_and_enough_is_right(title):
         assert 100 * tally["right"] >= share * sum(tally.values())
 
 
-def test_every_group_is_in_the_slice():
-    assert {FAMILIES[title].group for title in TITLES} == {x.group for x in ledger.FAMILIES}
+def test_every_lower_share_belongs_to_a_family():
+    assert LOWER_SHARES.keys() <= FAMILIES.keys()
 
 
 def two_rows(gap, difference):
