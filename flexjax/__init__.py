@@ -11,7 +11,9 @@ from ._directions.halpern import Halpern
 from ._directions.handover import Handover
 from ._directions.jsymmetric import JSymmetric
 from ._directions.newton import Newton
+from ._kinds.games.lemke_howson import LemkeHowson
 from ._kinds.games.pivoting import Pivoting
+from ._kinds.programs.active_set import ActiveSet
 from ._kinds.programs.interior_point import InteriorPoint
 from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status
@@ -36,6 +38,7 @@ __all__ = [
     "GRAAL",
     "IFLEX",
     "AbstractDirection",
+    "ActiveSet",
     "AdaptiveGRAAL",
     "Anderson",
     "Bounded",
@@ -48,6 +51,7 @@ __all__ = [
     "Implicit",
     "InteriorPoint",
     "JSymmetric",
+    "LemkeHowson",
     "Newton",
     "Pivoting",
     "Problem",

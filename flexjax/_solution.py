@@ -77,15 +77,17 @@ _MESSAGES = {
         "this precision cannot pin the solution down to the tolerance: the problem is too "
         "ill-conditioned, or `atol` or `rtol` too fine. If it is large, the problem may have no "
         "solution, or F may not be monotone and continuous. Huge `value.multipliers` point to "
-        "infeasible constraints." + _SMOOTH
+        "infeasible constraints. Where `ActiveSet` ends so, as for a singular P, use "
+        "`InteriorPoint`." + _SMOOTH
     ),
     Status.DIVERGED: (
         "The iterates ran away. The problem may have no solution, as with infeasible "
         "constraints, or F may not be monotone."
     ),
     Status.INFEASIBLE: (
-        "No point meets the constraints. `value.z` comes nearest, and the rows at which "
-        "`value.multipliers` is not zero contradict each other or the bounds on z."
+        "No point meets the constraints. The rows at which `value.multipliers` is not zero "
+        "contradict each other or the bounds on z. `value.z` comes nearest, unless the solver "
+        "is `ActiveSet`."
     ),
     Status.UNBOUNDED: (
         "The objective falls without end along a feasible direction. `value.z` is a feasible "

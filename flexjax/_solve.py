@@ -9,6 +9,7 @@ import warnings
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ._adjoint.base import AbstractAdjoint
@@ -24,11 +25,13 @@ from ._flat.sparsity import with_sparsity
 from ._kinds.base import AbstractKind, Outcome, Request
 from ._kinds.games.exact import Exact
 from ._kinds.games.general_sum import GeneralSum
+from ._kinds.games.lemke_howson import Bimatrix, LemkeHowson, is_exact_pair
 from ._kinds.games.logit import Logit
 from ._kinds.games.pivoting import Pivoting
 from ._kinds.general.kind import General
 from ._kinds.general.plan import Plan, default_plan, interior_plan
 from ._kinds.layers.kind import Layer
+from ._kinds.programs.active_set import Active, ActiveSet, suits_pivots
 from ._kinds.programs.interior_point import InteriorPoint
 from ._kinds.programs.kind import Interior
 from ._loop.driver import Options
@@ -37,6 +40,7 @@ from ._problem import Problem
 from ._schedule.platform import full_precision
 from ._solution import ConvergenceWarning, History, Solution, Status, explain, require_value
 from ._solvers.base import AbstractSolver
+from ._solvers.direct import AbstractDirectSolver
 from ._success import Tolerance, default_rtol
 from ._util.inputs import (
     cast,
@@ -52,6 +56,7 @@ from ._util.layout import Layout
 _IMPLICIT = Implicit()
 _LARGEST_TABLE = 4096  # unknowns of a game or a program that is solved with dense matrices
 _SMALL_GAME = 64  # actions, up to which the pivots alone solve every family in the ledger
+_SMALL_PROGRAM = 256  # unknowns and rows, up to which a try by pivots costs little if it fails
 _LARGEST_UNPROBED = 256  # unknowns up to which a dense factor is quicker than finding a pattern
 
 
@@ -146,6 +151,12 @@ def _pick(
             plan, problem.sparsity is not None or fits_dense(problem) or stated is False
         ), problem
 
+    if isinstance(solver, AbstractDirectSolver) and needs_loop:
+        solver.refuse_loop()
+    if isinstance(solver, LemkeHowson):
+        return Bimatrix(cast(solver.label, np.dtype(np.int32))), problem
+    if isinstance(solver, ActiveSet):
+        return Active(is_default=False), problem
     if isinstance(solver, InteriorPoint):
         problem = with_sparsity(problem, may_probe=True)
         if needs_loop:
@@ -162,7 +173,7 @@ def _pick(
                 "The default solver follows a `normal_form` game's logit path outside the loop, so "
                 "it takes no `history`, `progress`, `max_steps=0` or `Unrolled`. Leave that out."
             )
-        return GeneralSum(), problem
+        return GeneralSum(is_exact_pair(problem)), problem
 
     size = problem.layout.size
     if (game := as_game(problem)) is not None:
@@ -180,6 +191,8 @@ def _pick(
         problem = with_sparsity(problem, may_probe=has_rows and size > _LARGEST_UNPROBED)
     if needs_loop:
         return general(default_plan(problem), problem)
+    if size <= _SMALL_PROGRAM and suits_pivots(problem) and not _is_linear(problem):
+        return Active(is_default=True), problem
     fits = size <= _LARGEST_TABLE if problem.operator.is_stated else fits_dense(problem)
     suits_path = problem.has_bounds and (has_rows or problem.operator.is_program) and fits
     if problem.sparsity is not None or (suits_path and has_forward_derivative(problem)):
@@ -188,6 +201,11 @@ def _pick(
     is_entrywise = all(prox.is_entrywise for prox in problem.proxes)
     may_share = problem.operator.has_dense_matrix and is_entrywise and fits_dense(problem)
     return Layer(kind) if may_share else kind, problem
+
+
+def _is_linear(problem: FlatProblem) -> bool:
+    P = problem.operator.P  # pyright: ignore[reportAttributeAccessIssue]
+    return is_concrete(P) and not np.any(P)
 
 
 def _plain_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:

@@ -94,3 +94,4 @@ FAMILIES = [
     for players in ACTIONS
     for name, kind in KINDS.items()
 ]
+FAMILIES += [x.under(fx.LemkeHowson()) for x in FAMILIES if x.name.startswith("2 players")]

@@ -163,10 +163,12 @@ def linear(active, priced):
     return build
 
 
-def infeasible(rng):
+def infeasible(rng, may_be_linear=True):
     """The last inequality contradicts a sum of the other rows, by between 1/16 and 1."""
     E, G = (on_grid(rng.standard_normal((count, N))) for count in (2, 6))
-    p, z = planted(rng, definite(rng) * rng.integers(2), E, G, some_prices(rng, 6, 2))
+    p, z = planted(
+        rng, definite(rng) * (rng.integers(2) if may_be_linear else 1), E, G, some_prices(rng, 6, 2)
+    )
     row, bound = G[:3].sum(0) + E[0], p.g[:3].sum() + p.e[0] + rng.integers(1, 17) / 16
     return p._replace(G=np.vstack([G, -row]), g=np.r_[p.g, -bound]), z
 
@@ -236,6 +238,7 @@ DRAWS = {
     "LP degenerate vertex": small(linear(active=10, priced=10)),
     "LP face": small(linear(active=4, priced=4)),
     "infeasible": small(infeasible, status=fx.Status.INFEASIBLE),
+    "infeasible, definite": small(lambda rng: infeasible(rng, False), status=fx.Status.INFEASIBLE),
     "unbounded": small(unbounded, status=fx.Status.UNBOUNDED),
     "unstable dynamics, 1.2": independently(unstable, 1.2),
     "unstable dynamics, 1.8": independently(unstable, 1.8),
@@ -244,4 +247,11 @@ FAMILIES = [
     Family(group, name, draw, route)
     for group, route in ROUTES.items()
     for name, draw in DRAWS.items()
+]
+FAMILIES += [
+    family.under(fx.ActiveSet())
+    for family in FAMILIES
+    if family.group == "quadratic_program"
+    and not family.name.startswith("LP")
+    and family.name not in ("infeasible", "unbounded")
 ]

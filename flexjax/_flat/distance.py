@@ -33,13 +33,17 @@ def evidence_from(
     at: Candidate,
     terms: Terms,
     lent: Scalar,
-    origin: Callable[[], Candidate],
+    origin: Callable[[], Candidate] | None,
     is_exact: bool = False,
+    measure: Callable[[System, Vector, Vector], Sensitivity] = sensitivity,
 ) -> tuple[Evidence, Sensitivity]:
-    """`origin` gives the feasible point nearest zero. An error that `is_exact` has no rounding."""
+    """An error that `is_exact` has no rounding.
+
+    `origin` gives the feasible point nearest zero. It is None if the system cannot be singular.
+    """
     z, precision = at.value, eps(at.value)
     made_of = jnp.hypot(jnp.hypot(terms.size, terms.total), at.F)
-    found = sensitivity(system, at.error, made_of)
+    found = measure(system, at.error, made_of)
 
     # The unknowns can all vanish beside the multipliers, or the other way round.
     largest = jnp.maximum(jnp.max(jnp.abs(z)), lent)
@@ -60,10 +64,12 @@ def evidence_from(
     worst = lambda moves: greatest(jnp.where(counts & (moves != 0), moves / sizes, 0))
     step, blur = worst(found.step), worst(found.blur)
     is_regular = found.flatness == Flatness.REGULAR.value
-    hidden = unless(is_regular, 0 * step, lambda: swamped(at, terms, origin(), found.flat))
+    hidden = jnp.zeros_like(step)
+    if origin is not None:
+        hidden = unless(is_regular, hidden, lambda: swamped(at, terms, origin(), found.flat))
 
     distance = jnp.where(step <= 2 * blur, 0, step)
-    if system.is_dual is not None:
+    if system.is_dual is not None and origin is not None:
         # Active constraints that contradict each other are a wrong guess, however slightly they do:
         # letting go of one of two nearly parallel rows can move the solution any distance.
         allowed = made_of + system.spread(precision**0.5 * largest)

@@ -24,6 +24,8 @@ from .._solution import Status
 from .._success import Tolerance, default_rtol
 from .._util.arrays import Count, Flag, Scalar, Vector, select
 
+_VERDICTS = Status.SUCCESS.value, Status.INFEASIBLE.value, Status.UNBOUNDED.value
+
 
 class Request(eqx.Module):
     """What `solve` was asked for."""
@@ -124,7 +126,8 @@ def _rescue(
 ) -> Outcome:
     """If both tries fail, the one with the smaller residual stands."""
     second = kind.rescue(problem, z0, request, first)
-    is_better = (second.status == Status.SUCCESS.value) | (second.residual < first.residual)
+    is_final = jnp.isin(second.status, jnp.array(_VERDICTS, jnp.int32))
+    is_better = is_final | (second.residual < first.residual)
     status = jnp.where(second.status == Status.NONFINITE.value, first.status, second.status)
     best = select(is_better, second, first)
     return best._replace(status=status, steps=second.steps, evals=second.evals)

@@ -33,6 +33,7 @@ class Linearised(eqx.Module):
     matrix_free: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)  # of a matrix-free solve
     is_safe: bool = eqx.field(static=True)  # whether no member can need more than its factor
+    is_examined: bool = eqx.field(static=True, default=False)  # whether every member has a factor
 
     @property
     def like(self) -> jax.ShapeDtypeStruct | None:
@@ -48,7 +49,7 @@ class Linearised(eqx.Module):
         if (found := scheduled(_examine, *at, is_steady=self.kind.is_steady)) is None:
             return self
         held = self.outcome._replace(factor=found[0], flatness=found[1], has_factor=jnp.array(True))
-        return Linearised(self.kind, self.problem, held, False, self.max_steps, self.is_safe)
+        return Linearised(self.kind, self.problem, held, False, self.max_steps, self.is_safe, True)
 
     def solve(self, b: Vector, transposed: bool) -> Vector:
         """The largest entry of b is 1 or 0."""
@@ -90,7 +91,7 @@ class Linearised(eqx.Module):
 
     def _afresh(self, b: Vector, transposed: bool) -> Vector:
         x, flatness = jnp.full_like(b, jnp.nan), self.outcome.flatness
-        if self.kind.has_rescue:
+        if self.kind.has_rescue and not self.is_examined:
             factor = self.kind.factorise(self.problem, self.outcome.point, self.outcome.piece)
             x = self._refined(factor, flatness, b, transposed)
         if not self.kind.can_be_singular:

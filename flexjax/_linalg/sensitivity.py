@@ -84,6 +84,19 @@ def sensitivity(system: System, error: Vector, terms: Vector) -> Sensitivity:
     return found._replace(flatness=jnp.where(is_mixed, Flatness.MIXED.value, found.flatness))
 
 
+def of_regular(system: System, error: Vector, terms: Vector) -> Sensitivity:
+    """The same, for a system whose factor is known to resolve every direction."""
+
+    def sample(k: Count, known: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        b = jnp.where(k == 0, error, irregular(error, k) * eps(error) * terms)
+        move = jnp.abs(system.solve(jnp.where(system.is_moving, b, 0)))
+        return jnp.where(k == 0, move, known[0]), jnp.where(k == 0, 0, jnp.maximum(known[1], move))
+
+    zeros, none = jnp.zeros_like(error), jnp.int32(0)
+    step, blur = repeat(_SAMPLES + 1, sample, (zeros, zeros))
+    return Sensitivity(step, zeros, blur, zeros, zeros, zeros[0], none, none)
+
+
 def _respond(system: System, b: Vector) -> tuple[Vector, Vector, Vector, Count, Count]:
     """The sizes of the move for b, of what no move can meet, and of the flat direction."""
     size = jnp.max(jnp.abs(b))

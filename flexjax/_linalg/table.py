@@ -3,17 +3,23 @@
 The table T says that basic + T × others = 0. A pivot at (i, j) solves row i for the variable of
 column j, and puts that into the other rows (Stiefel 1959). One pivot in each column inverts T.
 
-A loop chooses a pivot in one round and applies it at the start of the next. The compiler then
-changes the table in place, since nothing else reads it meanwhile.
+A loop chooses a pivot in one round and applies it at the start of the next. The compiler can then
+change the table in place.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from .._schedule.branches import unless
+from .._schedule.lanes import for_any_lane
 from .._util.arrays import Count, Flag, Mask, Matrix, Vector, take
+
+T = TypeVar("T")
 
 
 class Pivot(NamedTuple):
@@ -48,3 +54,19 @@ def pivoted(table: Matrix, pivot: Pivot) -> Matrix:
     i, j, row, column = pivot
     rest = jnp.where(marks(row, j)[None], 0, table) - column[:, None] * row[None]
     return jnp.where(marks(column, i)[:, None], row[None], rest)
+
+
+def pivot_while(
+    choose: Callable[[Matrix, T], tuple[Pivot, T]], table: Matrix, state: T
+) -> tuple[Matrix, T]:
+    """Apply the pivots that `choose` gives, until one changes nothing. Nor may any after it."""
+
+    def advance(last: tuple[Matrix, Pivot, T, Flag]) -> tuple[Matrix, Pivot, T, Flag]:
+        table = pivoted(*last[:2])
+        # The branch is always taken. Without it XLA would work the new table out afresh in each
+        # kernel that reads it, and would have to keep a copy of the old one for them.
+        pivot, state = unless(~for_any_lane(last[3]), last[1:3], lambda: choose(table, last[2]))
+        return table, pivot, state, pivot.i >= 0
+
+    start = table, no_pivot(table), state, jnp.array(True)
+    return lax.while_loop(lambda last: for_any_lane(last[3]), advance, start)[::2]

@@ -1,8 +1,7 @@
 """Ways to run a batch a few members at a time. `batched` marks the leaves that have the batch."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from .._util.arrays import repeat
 from .branches import unless
 from .lanes import in_lanes
 from .one_kernel import one_kernel
+from .packing import Packing
 
 Way = Callable[..., Any]  # called as `way(member, batched, *leaves)`
 
@@ -26,15 +26,28 @@ def axes(batched: list[bool]) -> list[int | None]:
     return [0 if b else None for b in batched]
 
 
-def _map(fn: Callable, batched: list[bool], leaves: Sequence[Array]) -> Any:
-    def one(own: list[Array | None]) -> Any:
-        return fn(*(x if y is None else y for x, y in zip(leaves, own, strict=True)))
-
-    return lax.map(one, [x if b else None for x, b in zip(leaves, batched, strict=True)])
-
-
 def in_turn(member: Any, batched: list[bool], *leaves: Array) -> Any:
-    return _map(one_kernel(member), batched, leaves)
+    """Small members travel packed, in one array for each dtype.
+
+    The loop would otherwise cut and store each array by a kernel of its own, and handing those to
+    a CPU's threads takes as long as a small solve.
+    """
+    own, shared = ([x for x, b in zip(leaves, batched, strict=True) if b == k] for k in (1, 0))
+    inputs = Packing([jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in own])
+
+    def merged(own: list[Array], shared: list[Array]) -> list[Array]:
+        both = iter(shared), iter(own)
+        return [next(both[b]) for b in batched]
+
+    outputs = Packing(jax.eval_shape(member, *merged(inputs.like, shared)))
+
+    @jax.jit
+    def packed(*arrays: Array) -> list[Array]:
+        own = inputs.unpack(arrays[len(shared) :])
+        return outputs.pack(member(*merged(own, list(arrays[: len(shared)]))))
+
+    one = lambda own: one_kernel(packed)(*shared, *own)
+    return jax.vmap(outputs.unpack)(lax.map(one, jax.vmap(inputs.pack)(own)))
 
 
 def in_blocks(member: Any, batched: list[bool], *leaves: Array) -> Any:
@@ -43,20 +56,29 @@ def in_blocks(member: Any, batched: list[bool], *leaves: Array) -> Any:
     if jax.export.is_symbolic_dim(size):
         return in_turn(member, batched, *leaves)
     # Data that the members share is read once for each block, which pays for a wider one.
-    budget = max(_BLOCK_BYTES, 2 * (weight(leaves) - weight(own)))
+    budget = max(_BLOCK_BYTES, 4 * (weight(leaves) - weight(own)))
     width = min(budget * size // max(weight(own), 1), _MOST_LANES, size)
     if width < FEWEST_LANES:
         return in_turn(member, batched, *leaves)
-    width -= width % FEWEST_LANES
     count = -(-size // width)
+    width = min(-(-size // (count * FEWEST_LANES)) * FEWEST_LANES, size)
 
-    def cut(x: Array) -> Array:
-        padding = [(0, count * width - size)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, padding, mode="edge").reshape(count, width, *x.shape[1:])
+    def block(start: Array) -> Any:
+        cut = lambda x: lax.dynamic_slice_in_dim(x, start, width, allow_negative_indices=False)
+        own = (cut(x) if b else x for x, b in zip(leaves, batched, strict=True))
+        return in_lanes(member, batched, *own)
 
-    blocks = [cut(x) if b else x for x, b in zip(leaves, batched, strict=True)]
-    results = _map(partial(in_lanes, member, batched), batched, blocks)
-    return jax.tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[:size], results)
+    def run_block(k: Array, results: Any) -> Any:
+        # The last block overlaps the one before it, since padding would copy the whole batch.
+        start = jnp.minimum(k * width, size - width)
+        put = lambda old, new: lax.dynamic_update_slice_in_dim(
+            old, new, start, 0, allow_negative_indices=False
+        )
+        return jax.tree.map(put, results, block(start))
+
+    one = [jax.ShapeDtypeStruct(x.shape[b:], x.dtype) for x, b in zip(leaves, batched, strict=True)]
+    blank = lambda x: jnp.zeros((size, *x.shape), x.dtype)
+    return repeat(-(-size // width), run_block, jax.tree.map(blank, jax.eval_shape(member, *one)))
 
 
 def those_left(

@@ -29,6 +29,16 @@ Mask = Bool[Array, " lanes"]
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
 
 
+@jax.jit
+def for_any_lane(goes_on: Array) -> Array:
+    """The test of a loop whose body changes nothing once the test has failed.
+
+    In lanes such a loop can run for all members while it runs for any, and so need not copy its
+    state in each round to shield those that have finished.
+    """
+    return goes_on
+
+
 def in_lanes(member: Callable[..., T], batched: Sequence[bool], *leaves: Array) -> T:
     """`member` over the first axis of the leaves that are `batched`, as `jax.vmap` gives it."""
     width = next(x.shape[0] for x, b in zip(leaves, batched, strict=True) if b)
@@ -44,6 +54,11 @@ def _in_lanes(values: Sequence[Any], variables: Sequence[Any]) -> list[bool]:
     """A value differs between members if it has one more axis than the program says."""
     pairs = zip(values, variables, strict=True)
     return [np.ndim(x) > len(getattr(v.aval, "shape", ())) for x, v in pairs]
+
+
+def _is_for_any_lane(eqn: Any) -> bool:
+    is_marked = eqn.primitive.name == "jit" and eqn.params["name"] == for_any_lane.__name__
+    return is_marked and eqn.outvars[0].aval.ndim == 0
 
 
 class _Lanes:
@@ -73,6 +88,8 @@ class _Lanes:
         name, varies = eqn.primitive.name, _in_lanes(values, eqn.invars)
         if not any(varies):
             return evaluate_equation(jaxpr, eqn, *values)
+        if _is_for_any_lane(eqn):
+            return [jnp.any(values[0] if active is None else values[0] & active)]
         if name in _CALLS:
             return self.run(eqn.params[_CALLS[name]], values, active)
         if name == "cond":
@@ -148,7 +165,7 @@ class _Lanes:
 
     def _outputs(self, eqn: Any, varies: tuple[bool, ...]) -> tuple[bool, ...]:
         name, params, everything = eqn.primitive.name, eqn.params, (True,) * len(eqn.outvars)
-        if not any(varies):
+        if not any(varies) or _is_for_any_lane(eqn):
             return (False,) * len(eqn.outvars)
         if name in _CALLS:
             return self.varying(params[_CALLS[name]], varies)

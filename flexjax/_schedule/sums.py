@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._util.arrays import Scalar, Vector
+from .._util.arrays import Matrix, Scalar, Vector
 from .._util.inputs import is_sparse
 from .platform import stays_on_one_cpu
 
@@ -51,6 +51,13 @@ def products(A: Any, x: Vector, y: Vector) -> tuple[Vector, Vector]:
     if is_sparse(A) or max(A.shape) > _LARGEST_FUSED:
         return A @ y, x @ A
     return jnp.sum(A * y[None], axis=1), jnp.sum(A * x[:, None], axis=0)
+
+
+def times_transpose(A: Matrix, B: Matrix) -> Matrix:
+    """ABᵀ. In lanes, a `dot` of small matrices would have to move the members to the front."""
+    if max(*A.shape, *B.shape) > _LARGEST_FUSED:
+        return A @ B.T
+    return jnp.sum(A.T[:, :, None] * B.T[:, None], axis=0)
 
 
 def mean_along(table: Array, weights: Vector, axis: int) -> Array:

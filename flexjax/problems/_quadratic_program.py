@@ -44,7 +44,7 @@ def quadratic_program(
         raise ValueError("`lower` and `upper` bound the rows of `A`. To bound z, use `prox=Box()`.")
     dtype = stated_dtype(P, q, A)
     q = real_array(q, "q", ndim=1)
-    n, has_sparse = len(q), is_sparse(P) or is_sparse(A)
+    n, has_sparse, is_linear = len(q), is_sparse(P) or is_sparse(A), P is None
     P, A = (
         _zeros((rows, n), dtype, has_sparse) if x is None else real_array(x, name, 2, empty=True)
         for x, name, rows in ((P, "P", n), (A, "A", 0))
@@ -64,9 +64,10 @@ def quadratic_program(
         require_convex(P)
     elif not is_sparse(P):
         q = jnp.where(is_convex(jax.lax.stop_gradient(P)), q, jnp.nan)
-    half = transposed(P, 0.5)
-    P = from_blocks([(half, 0, 0), (transposed(half), 0, 0)], (n, n))
-    P = summed(P) if is_sparse(P) else P
+    if not is_linear:  # Left alone, the zeros can be seen even under `jit`.
+        half = transposed(P, 0.5)
+        P = from_blocks([(half, 0, 0), (transposed(half), 0, 0)], (n, n))
+        P = summed(P) if is_sparse(P) else P
     P, A = (as_sparse(x) if has_sparse else x for x in (P, A))
     start = ProgramValue(np.zeros(n, dtype), np.zeros(A.shape[0], dtype))
     F = Program(P, q, A, np.concatenate(start))

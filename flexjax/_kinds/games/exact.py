@@ -6,7 +6,7 @@ In a large game with many ties, hundreds of pivots can wear a float32 table out.
 FLEX method is the last resort.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -60,6 +60,7 @@ class Exact(AbstractKind):
     """The point holds probabilities, whatever the simplices' totals."""
 
     is_large: bool = eqx.field(static=True)
+    is_steady: ClassVar[bool] = False
 
     @property
     def has_rescue(self) -> bool:

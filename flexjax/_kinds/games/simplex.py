@@ -16,9 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..._linalg.table import Pivot, marks, no_pivot, only_if, pivot_at, pivoted
+from ..._linalg.table import Pivot, marks, only_if, pivot_at, pivot_while
 from ..._schedule.sums import products
-from ..._util.arrays import Count, Matrix, Scalar, Vector, irregular, take
+from ..._util.arrays import Matrix, Scalar, Vector, irregular, take
 from .zero_sum import Pair, paired
 
 _PIVOTS_PER_ACTION = 8  # random games need about one
@@ -32,10 +32,12 @@ class Basis(NamedTuple):
     def _by_action(self, of_rows: Array, of_columns: Array) -> Array:
         """An action of x counts where it has a row, and one of y where its slack has a column."""
         m, n = len(self.columns), len(self.rows)
-        # Padding stands for no action, so that it matches none.
-        places = paired(jnp.where(self.rows < m, self.rows + 1, 0), self.columns - m + 1)
-        matches = np.arange(1, max(m, n) + 1, dtype=np.int32)[None, :, None] == places[:, None]
-        return jnp.sum(jnp.where(matches, paired(of_rows, of_columns)[:, None], 0), axis=2)
+
+        def gathered(labels: Array, values: Array, first: int, count: int) -> Array:
+            matches = np.arange(first, first + count, dtype=np.int32)[:, None] == labels[None]
+            return jnp.sum(jnp.where(matches, values[None], 0), axis=1)
+
+        return paired(gathered(self.rows, of_rows, 0, m), gathered(self.columns, of_columns, m, n))
 
     def strategies(self) -> Pair:
         return self._by_action(self.table[:-1, -1], -self.table[-1, :-2])
@@ -77,11 +79,10 @@ def optimal_basis(start: Basis, margin: Scalar) -> Basis:
     """Entries of the table that are below `margin` are taken for rounding."""
     m, n = len(start.columns), len(start.rows)
 
-    def advance(search: tuple[Basis, Pivot, Count]) -> tuple[Basis, Pivot, Count]:
-        (table, columns, rows), pending, pivots_left = search
-        table = pivoted(table, pending)
+    def choose(table: Matrix, search: tuple) -> tuple[Pivot, tuple]:
+        columns, rows, pivots_left, squares = search
         gains = table[-1, :m]
-        steepness = gains * gains / (1 + jnp.sum(table * table, axis=0)[:m])
+        steepness = gains * gains / squares
         j = lax.argmax(jnp.where(gains > margin / m, steepness, -1), 0, jnp.int32)
         column = take(table, j, 1)
         # Padding the ratios favours large pivots, which keeps rounding small (Harris 1973).
@@ -91,7 +92,14 @@ def optimal_basis(start: Basis, margin: Scalar) -> Basis:
         pivot = only_if(goes_on, pivot_at(table, column, i, j))
         new_columns = jnp.where(marks(columns, pivot.j), take(rows, i), columns)
         new_rows = jnp.where(marks(rows, pivot.i), take(columns, j), rows)
-        return Basis(table, new_columns, new_rows), pivot, jnp.where(goes_on, pivots_left - 1, 0)
+        # The edges' squared lengths follow from the last ones (Goldfarb and Reid 1977).
+        passed_on = pivot.row[:m] ** 2 * (1 + jnp.sum(column * column))
+        kept = jnp.where(marks(squares, j), 0, squares - 2 * (pivot.row * (column @ table))[:m])
+        squares = jnp.maximum(kept + passed_on, 1 + pivot.row[:m] ** 2)
+        pivots_left = jnp.where(goes_on, pivots_left - 1, 0)
+        return pivot, (new_columns, new_rows, pivots_left, squares)
 
-    first = start, no_pivot(start.table), jnp.int32(_PIVOTS_PER_ACTION * (m + n))
-    return lax.while_loop(lambda search: search[2] > 0, advance, first)[0]
+    squares = 1 + jnp.sum(start.table[:, :m] ** 2, axis=0)
+    first = start.columns, start.rows, jnp.int32(_PIVOTS_PER_ACTION * (m + n)), squares
+    table, (columns, rows, *_) = pivot_while(choose, start.table, first)
+    return Basis(table, columns, rows)

@@ -18,7 +18,7 @@ from ..._flat.probing import terms_at
 from ..._flat.problem import FlatProblem
 from ..._loop.bare import run_bare
 from ..._schedule.batching import if_shared, scheduled
-from ..._success import Evidence, accepts
+from ..._success import Evidence, accepts, default_rtol
 from ..._util.arrays import Vector, eps, norm
 from ..base import AbstractKind, Outcome, Request, status_of
 from ..natural import AbstractNatural
@@ -102,10 +102,11 @@ def _by_splitting(
 ) -> Outcome:
     problem, step = dataclasses.replace(problem, units=resolvent.units), resolvent.step
     z0, tolerance = problem.over_units(z0), request.tolerance
-    prox, start = lambda v: problem.prox(v, step), z0 - step * problem.F(z0)
+    prox = lambda v: problem.prox(v, step)
+    start = prox(z0), problem.F(prox(z0))
     max_steps = min(request.options.max_steps, _MOST_STEPS)
     end = resolvent.split(problem.F, prox, start, 0.1 * request.aim, max_steps)
-    at = prox_candidate(problem, end.input, end.value, end.F, step)
+    at = prox_candidate(problem, jnp.where(end.steps > 0, end.input, z0), end.value, end.F, step)
 
     # Strong monotonicity bounds the distance by the residual, which itself has rounding.
     terms = jnp.hypot(jnp.sqrt(resolvent.matrix**2 @ at.value**2), at.F)
@@ -114,7 +115,7 @@ def _by_splitting(
     evidence = Evidence(at.error, terms, distance, eps(z0) / resolvent.modulus)
     residual = residual_norm(problem.over_units(at.error))
     status = status_of(accepts(evidence, residual, tolerance), residual, False)
-    ending = at.value, status, residual, end.steps, evals(problem, end.steps + 2, end.steps + 1)
+    ending = at.value, status, residual, end.steps, evals(problem, end.steps + 1, end.steps + 1)
     # If the modulus is below a hundredth of the slopes, the derivative may take too many steps.
     return Outcome(*ending, Piece(resolvent.units, step), jnp.int32(0), resolvent.modulus > 0.01)
 
@@ -150,8 +151,10 @@ def _tangent_by_splitting(
     slope, b = weight * p * piece.step / step, b if transposed else b * weight
 
     F = (lambda x: x @ M) if transposed else (lambda x: M @ x)
-    offset, aim = slope * b if transposed else b, max(4 * eps(z), 1e-11)
-    end = resolvent.split(F, lambda v: slope * v + offset, 0 * b, aim, _MOST_STEPS, transposed)
+    offset, aim = slope * b if transposed else b, min(default_rtol(z.dtype), eps(z) ** 0.7)
+    end = resolvent.split(
+        F, lambda v: slope * v + offset, (0 * b, 0 * b), aim, _MOST_STEPS, transposed
+    )
     x = end.value
     if transposed:
         x = weight * jnp.where(slope == 1, x, b + x - step * end.F)

@@ -33,7 +33,7 @@ _POWER_STEPS = 8
 
 
 class Split(NamedTuple):
-    """An iterate. `value` is the prox of `input`."""
+    """An iterate. After the first round, `value` is the prox of `input`."""
 
     input: Vector
     value: Vector
@@ -56,12 +56,15 @@ class Resolvent(eqx.Module):
         self,
         F: Callable[[Vector], Vector],
         prox: Callable[[Vector], Vector],
-        start: Vector,
+        start: tuple[Vector, Vector],
         aim: Scalar | float,
         max_steps: int,
         transposed: bool = False,
     ) -> Split:
-        """Step until the relative error is `aim`, or no longer falls. F is Mz, or Mᵀz, plus q."""
+        """Step until the relative error is `aim`, or no longer falls.
+
+        F is Mz, or Mᵀz, plus q. `start` is a point and F there.
+        """
         inverse = self.inverse.T if transposed else self.inverse
 
         def assess(u: Vector, before: Scalar, steps: Array) -> Split:
@@ -83,11 +86,12 @@ class Resolvent(eqx.Module):
             return assess(u, last.error, last.steps + _STEPS_PER_ROUND)
 
         def goes_on(last: Split) -> Flag:
-            is_open = ((last.error > aim) | (last.steps == 0)) & ~last.is_slow
+            is_open = (last.error > aim) & ~last.is_slow
             return is_open & (last.steps + _STEPS_PER_ROUND <= max_steps) & (self.modulus > 0)
 
-        infinite = jnp.full((), jnp.inf, start.dtype)
-        return lax.while_loop(goes_on, one_round, assess(start, infinite, jnp.int32(0)))
+        (z, value), infinite = start, jnp.full((), jnp.inf, self.step.dtype)
+        first = Split(z - self.step * value, z, value, infinite, jnp.array(False), jnp.int32(0))
+        return lax.while_loop(goes_on, one_round, first)
 
 
 @jax.jit

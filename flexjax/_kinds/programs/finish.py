@@ -44,6 +44,12 @@ def as_sides(model: Model, is_active: Array) -> Sides:
     return jnp.where(model.is_fixed | is_low, -1, is_high.astype(jnp.int32))
 
 
+def bearing(model: Model, at: Candidate, sides: Sides) -> Sides:
+    """Where two bounds are equal, the derivative belongs to the one that bears the force."""
+    force = model.swap(at.value, -at.F)[1]
+    return jnp.where(model.is_fixed & (sides != 0), jnp.where(force > 0, 1, jnp.int32(-1)), sides)
+
+
 def is_moving(model: Model, sides: Sides) -> Mask:
     return (sides != 0) == model.is_flipped
 

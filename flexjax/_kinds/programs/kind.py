@@ -95,11 +95,10 @@ def _model(problem: FlatProblem, piece: Bounds) -> Model:
 
 
 def _outcome(model: Model, found: Found, steps: Count, ran_out: Count) -> Outcome:
-    problem, (z, F, error) = model.problem, found.candidate
+    problem, (z, _, error) = model.problem, found.candidate
     assert problem.units is not None
     residual = residual_norm(problem.over_units(error))
-    # Where two bounds are equal, the derivative belongs to the one that bears the force.
-    sides = jnp.where(model.is_fixed & (model.swap(z, -F)[1] > 0), 1, found.sides)
+    sides = finish.bearing(model, found.candidate, found.sides)
     status, cost = status_of(found.is_right, residual, ran_out), evals(problem, steps + 1, 0)
     piece, has_factor = Bounds(problem.units, sides, found.softness), found.excess < jnp.inf
     return Outcome(

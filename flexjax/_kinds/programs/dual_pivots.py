@@ -1,0 +1,89 @@
+"""The dual active-set method of Goldfarb and Idnani (1983), as pivots on one table.
+
+For a definite P, the multipliers y of the rows G give the minimiser z = −P⁻¹(q + Gᵀy). The rows'
+values are then Gz = Gz₀ − GP⁻¹Gᵀy, which is the table. A pivot on the diagonal entry of a row
+exchanges its value for its multiplier, and so makes the row active or lets it go.
+
+Each round raises the multiplier of the most violated row, until that row is met or another
+multiplier reaches zero. The dual objective rises in every round, so the method cannot cycle.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..._linalg.table import Pivot, marks, only_if, pivot_at, pivot_while
+from ..._util.arrays import Count, Matrix, Scalar, Vector, eps, take
+from .finish import Sides
+
+# A row counts as violated beyond this many roundings of the numbers that its value has come from.
+_NOISE = 2
+# The active rows span a row if its diagonal entry has fallen to this many roundings of its first.
+_SPANNED = 32
+
+
+class Pivots(NamedTuple):
+    diagonal: Vector  # of the table
+    basics: Vector  # the value of an inactive row, and the multiplier of an active one
+    sizes: Vector  # of the numbers that each value has come from
+    sides: Sides
+    row: Count  # the one that is being brought in; −1 between two
+    price: Scalar  # its multiplier so far
+    is_stuck: Count  # the side on which that row is violated, if no pivot can bring it in
+    count: Count
+    pivots_left: Count
+
+
+def pivot_to_optimum(
+    table: Matrix, values: Vector, sizes: Vector, lower: Vector, upper: Vector, most: int
+) -> tuple[Matrix, Pivots]:
+    """From the rows' `values` at the unconstrained minimiser, in at `most` so many pivots."""
+    first, is_equation, precision = jnp.diagonal(table), lower == upper, eps(table)
+    floors, weights = _SPANNED * precision * first, lax.rsqrt(jnp.where(first > 0, first, 1))
+
+    def choose(table: Matrix, last: Pivots) -> tuple[Pivot, Pivots]:
+        basics, sides = last.basics, last.sides
+        is_active, is_free = sides != 0, last.diagonal > floors
+        beyond = jnp.maximum(lower - basics, basics - upper) - _NOISE * precision * last.sizes
+        # Equations come first, even those that hold already, since the derivative must keep them.
+        # Taking the one that the others span least keeps the table's rounding small.
+        ahead = (1 + last.diagonal * weights**2) * float(jnp.finfo(table.dtype).max) / 4
+        urgency = jnp.where(is_active, 0, jnp.where(is_equation & is_free, ahead, beyond * weights))
+        j = jnp.where(last.row >= 0, last.row, lax.argmax(urgency, 0, jnp.int32))
+        own = jnp.stack([basics, lower, upper, last.diagonal, floors, urgency], axis=1)
+        value, low, high, slope, floor, need = take(own, j)
+        side = jnp.where(value > high, 1, jnp.int32(-1))
+        sign = side.astype(table.dtype)
+        moves = -sign * take(table, j, 1)  # of the basics, as the row's multiplier grows
+
+        full = jnp.where(slope > floor, sign * (value - jnp.where(side > 0, high, low)), jnp.inf)
+        full /= jnp.maximum(slope, floor)
+        # A row that is spanned can only replace one that has a real share in it.
+        is_real = (slope > floor) | (moves**2 > floor * last.diagonal)
+        falls = ~is_equation & (sides.astype(moves.dtype) * moves < 0) & is_real
+        ratios = jnp.where(falls, jnp.maximum(-basics / moves, 0), jnp.inf)
+        is_blocked, length = jnp.min(ratios) < full, jnp.minimum(jnp.min(ratios), full)
+        k = jnp.where(is_blocked, lax.argmin(ratios, 0, jnp.int32), j)
+
+        is_needed = (need > 0) | (last.row >= 0)
+        goes_on = is_needed & (length < jnp.inf) & (last.pivots_left > 1)
+        length = jnp.where(goes_on, length, 0)
+        pivot = only_if(goes_on, pivot_at(table, take(table, k, 1), k, k))
+        is_k, price = marks(basics, pivot.i), last.price + sign * length
+        exchanged = jnp.where(is_active, jnp.where(sides > 0, upper, lower), price)
+        return pivot, Pivots(
+            diagonal=jnp.where(is_k, pivot.row, last.diagonal - pivot.column * pivot.row),
+            basics=jnp.where(is_k, exchanged, basics + length * moves),
+            sizes=last.sizes + jnp.where(is_active, 0, length * jnp.abs(moves)),
+            sides=jnp.where(is_k, jnp.where(is_active, 0, side), sides),
+            row=jnp.where(is_blocked | ~goes_on, j, -1),
+            price=jnp.where(is_blocked, price, 0),
+            is_stuck=jnp.where(is_needed & ~goes_on & (last.pivots_left > 1), side, last.is_stuck),
+            count=last.count + goes_on,
+            pivots_left=jnp.where(goes_on, last.pivots_left - 1, 0),
+        )
+
+    zero, none = jnp.int32(0), jnp.zeros(len(table), jnp.int32)
+    start = first, values, sizes, none, zero - 1, 0 * first[0], zero, zero
+    return pivot_while(choose, table, Pivots(*start, zero + most + 1))
