@@ -49,8 +49,9 @@ def main():
     checkouts = [HERE.parents[1], *([options.beside.resolve()] if options.beside else [])]
     for name in JOBS:
         if any(part in name for part in options.only):
-            times = [in_new_process(folder, name, not options.no_jit) for folder in checkouts]
-            ratio = [f"{times[1] / times[0]:.1f}"] if options.beside else []
+            folders = checkouts[:1] if "`" in name else checkouts  # It names a newer solver.
+            times = [in_new_process(folder, name, not options.no_jit) for folder in folders]
+            ratio = [f"{times[1] / times[0]:.1f}"] if len(times) > 1 else []
             print("|", " | ".join([name, *(f"{t:.1f} s" for t in times), *ratio]), "|", flush=True)
 
 

@@ -58,6 +58,15 @@ def by_peer(name, solve, games):
     return Run(name, seconds, np.median(regrets(games, profiles))), profiles
 
 
+def by_pivots(games):
+    solve = lambda U: fx.solve(fx.problems.normal_form(U), solver=fx.LemkeHowson()).value
+    program, compile_seconds = compiled(jax.vmap(solve), games)
+    value, seconds = jax.device_get(clock(program, jax.device_put(games)))
+    return Run(
+        "flexjax", seconds, np.median(regrets(games, zip(*value, strict=True))), compile_seconds
+    )
+
+
 def general_sum(options):
     solve = jax.vmap(lambda U: fx.solve(fx.problems.normal_form(U)))
     for shape in ((5, 5), (10, 10), (4, 4, 4)):
@@ -78,6 +87,7 @@ def general_sum(options):
             print(f"Gambit finds the same equilibrium in {same} of {PEER_COUNT}")
             yield Row(work, mine, peer)
         if len(shape) == 2:
+            work, mine = f"{work}, by `LemkeHowson`", by_pivots(games)
             yield Row(work, mine, by_peer("QuantEcon", quantecon, few)[0])
         if shape == (5, 5):  # On some larger games it does not finish.
             yield Row(work, mine, by_peer("Nashpy", nashpy, few)[0])

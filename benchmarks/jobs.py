@@ -1,7 +1,7 @@
 """The jobs whose first answer we time, and whose programs we hold to a budget. All in float32.
 
-Each is a function and the shapes of its data. They use only the first releases' interface, so
-that an older checkout can run them too.
+Each is a function and the shapes of its data. An older checkout can run them too, except
+those that name a solver which it lacks.
 """
 
 from collections.abc import Callable
@@ -33,12 +33,12 @@ def play(temperature):
     return lambda A: fx.solve(problems.matrix_game(A, temperature=temperature)).value[0]
 
 
-def general_sum(payoffs):
-    return fx.solve(problems.normal_form(payoffs)).value
+def general_sum(payoffs, solver=None):
+    return fx.solve(problems.normal_form(payoffs), solver=solver).value
 
 
-def program(q, P, A):
-    return fx.solve(problems.quadratic_program(P, q, A, None, 1.0)).value.z
+def program(q, P, A, solver=None):
+    return fx.solve(problems.quadratic_program(P, q, A, None, 1.0), solver=solver).value.z
 
 
 def draw_programs(rng, count):
@@ -72,6 +72,12 @@ JOBS = {
     "logit games, gradient": Job(jax.vmap(slope(play(0.1))), normal((10, 10))),
     "general-sum games": Job(jax.vmap(general_sum), normal((2, 5, 5))),
     "dense QPs, gradient": Job(jax.vmap(slope(program)), draw_programs),
+    "games by `LemkeHowson`": Job(
+        jax.vmap(lambda payoffs: general_sum(payoffs, fx.LemkeHowson())), normal((2, 5, 5))
+    ),
+    "QPs by `ActiveSet`, gradient": Job(
+        jax.vmap(slope(lambda *data: program(*data, fx.ActiveSet()))), draw_programs
+    ),
     "a layer, gradient": Job(slope(layer), draw_layer),
     "a market, gradient": Job(slope(market), lambda rng, _: [10 + rng.random(8, "f")]),
     "a sparse QP, gradient": Job(slope(sparse_program), lambda rng, _: [rng.random(600, "f")]),

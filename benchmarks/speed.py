@@ -9,17 +9,26 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 
-from . import games, general_sum, gradients, large, layers, scaling, smooth, steps
+from . import games, general_sum, gradients, large, layers, modelled, scaling, smooth, steps
 
 SUITES = {
     suite.__name__: suite
     for suite in (
         games.batches, games.single, general_sum.general_sum, layers.equilibrium, layers.programs,
+        modelled.cvxpy_layers, modelled.correlated,
         gradients.logit, gradients.accelerator, smooth.minimax, smooth.logistic, large.matrix_free,
         steps.per_step, scaling.straggler, scaling.growth, scaling.first_call, scaling.memory,
     )
 }  # fmt: skip
-CHARTED = "batches", "single", "general_sum", "equilibrium", "programs"
+CHARTED = (
+    "batches",
+    "single",
+    "general_sum",
+    "equilibrium",
+    "programs",
+    "cvxpy_layers",
+    "correlated",
+)
 HEADER = (
     "| work | flexjax | compile | error | peer | time | compile | error | ratio |\n"
     + "|---" * 9
@@ -68,6 +77,7 @@ def main():
     parser.add_argument("--only", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--seeds", type=lambda n: range(int(n)), default=range(3), help="how many")
     parser.add_argument("--data", help="a folder with a9a and spambase.data")
+    parser.add_argument("--models", nargs="+", default=[""], help="parts of CVXPY models' names")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -36,6 +36,7 @@ from ._kinds.programs.interior_point import InteriorPoint
 from ._kinds.programs.kind import Interior
 from ._loop.driver import Options
 from ._operators.base import AbstractOperator
+from ._operators.reduced import AbstractReduced
 from ._problem import Problem
 from ._schedule.platform import full_precision
 from ._solution import ConvergenceWarning, History, Solution, Status, explain, require_value
@@ -56,7 +57,7 @@ from ._util.layout import Layout
 _IMPLICIT = Implicit()
 _LARGEST_TABLE = 4096  # unknowns of a game or a program that is solved with dense matrices
 _SMALL_GAME = 64  # actions, up to which the pivots alone solve every family in the ledger
-_SMALL_PROGRAM = 256  # unknowns and rows, up to which a try by pivots costs little if it fails
+_SMALL_PROGRAM = 512  # unknowns and rows, up to which a try by pivots costs little if it fails
 _LARGEST_UNPROBED = 256  # unknowns up to which a dense factor is quicker than finding a pattern
 
 
@@ -110,6 +111,9 @@ def solve(
         max_steps = 1_000 if isinstance(adjoint, Unrolled) else max_steps
     require_count(max_steps, "max_steps", 0)
 
+    reduced = problem.F if isinstance(problem, Problem) else None
+    if isinstance(reduced, AbstractReduced):
+        problem, z0 = reduced.inner, None
     is_stated = isinstance(problem, Problem) and isinstance(problem.F, AbstractOperator)
     start = problem.start if is_stated and z0 is None else z0
     larger = problem.F.with_multipliers(start) if is_stated else None  # pyright: ignore
@@ -133,6 +137,8 @@ def solve(
         solution = _solution(kind, flat, outcome, has_fixed_step)
     if larger is not None:
         solution = dataclasses.replace(solution, value=solution.value[: len(start)])
+    if isinstance(reduced, AbstractReduced):
+        solution = dataclasses.replace(solution, value=reduced.read(solution.value))
     return _report(solution, throw, has_fixed_step, problem)
 
 

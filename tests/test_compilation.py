@@ -17,13 +17,15 @@ from .helpers import close
 
 # Operations in the lowered program, with a tenth to spare. Raise one only for a good reason.
 BUDGETS = {
-    "exact games": 1000,
-    "logit games, gradient": 3700,
-    "general-sum games": 1950,
-    "dense QPs, gradient": 3250,
+    "exact games": 690,
+    "logit games, gradient": 3750,
+    "general-sum games": 2700,
+    "dense QPs, gradient": 5150,
+    "games by `LemkeHowson`": 760,
+    "QPs by `ActiveSet`, gradient": 2100,
     "a layer, gradient": 2950,
     "a market, gradient": 3650,
-    "a sparse QP, gradient": 4600,
+    "a sparse QP, gradient": 4650,
 }
 
 

@@ -10,7 +10,7 @@ To add a family, append a `Family` to its group's `FAMILIES`. To add the same fa
 solver, extend the list below with `family.under(fx.EG())` for each.
 """
 
-from . import general_sum, layers, planted, programs, sparse_programs, zero_sum
+from . import general_sum, layers, models, planted, programs, sparse_programs, zero_sum
 from .trials import counts, solve, trial
 
 __all__ = ["FAMILIES", "counts", "select", "solve", "trial"]
@@ -20,6 +20,7 @@ FAMILIES = [
     *sparse_programs.FAMILIES,
     *zero_sum.FAMILIES,
     *general_sum.FAMILIES,
+    *models.FAMILIES,
     *layers.FAMILIES,
     *planted.FAMILIES,
 ]

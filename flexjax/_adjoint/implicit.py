@@ -111,9 +111,8 @@ def _tangent(
     arrays, rest = eqx.partition((kind, problem, outcome._replace(point=point)), eqx.is_array)
     frozen: tuple[AbstractKind, FlatProblem, Outcome] = eqx.combine(lax.stop_gradient(arrays), rest)
     is_safe |= not (kind.has_rescue or kind.can_be_singular)
-    system = Linearised(
-        *frozen, bool(adjoint.matrix_free), adjoint.max_steps, is_safe
-    ).with_factor()
+    limits = bool(adjoint.matrix_free), adjoint.max_steps, is_safe
+    system = Linearised(frozen[0], frozen[1], frozen[2], *limits).with_factor()
 
     def solve(_: object, b: Vector, transposed: bool) -> Vector:
         # Solving for a unit b keeps tiny cotangents accurate, and a zero one exactly zero.

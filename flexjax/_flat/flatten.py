@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._operators.base import AbstractOperator
+from .._operators.reduced import AbstractReduced
 from .._problem import Problem
 from .._solution import require_value
 from .._util.arrays import Vector
@@ -39,6 +40,8 @@ def flatten(problem: Problem, z0: PyTree) -> tuple[FlatProblem, PyTree]:
             f"`problem` must be a `flexjax.Problem`, not {type(problem).__name__}. "
             "Wrap an operator as `Problem(F, prox)`."
         )
+    if isinstance(problem.F, AbstractReduced):
+        problem.F(z0)  # This raises, and says why.
     require_value(z0)
     z0 = as_arrays(problem.start if z0 is None else z0)
     if z0 is None:
@@ -49,7 +52,7 @@ def flatten(problem: Problem, z0: PyTree) -> tuple[FlatProblem, PyTree]:
     z0 = jax.tree.map(lambda x: real_array(x, "z0", empty=True) if is_unknown(x) else x, z0)
     if not any(is_unknown(x) and x.size for x in jax.tree.leaves(z0)):
         raise ValueError("`z0` is empty: it must hold at least one number.")
-    if isinstance(F, AbstractOperator):
+    if isinstance(F, AbstractOperator) and F.shapes is not None:
         z0 = _match_operator(F, z0)
 
     if np.dtype(np.float32) in [dtype for dtype in stated if dtype is not None]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._util.arrays import Matrix, Vector, divide
+from .._util.arrays import Matrix, Vector, divide, eps
 from .base import AbstractInverse, Linear
 from .dense import factorise
 from .elimination import Elimination
@@ -53,18 +53,25 @@ class SparseLU(AbstractInverse):
     pivots: Vector
     tail: AbstractInverse
 
-    def __init__(self, values: Vector, diagonal: Vector, plan: Elimination) -> None:
+    def __init__(
+        self, values: Vector, diagonal: Vector, plan: Elimination, is_monotone: bool = False
+    ) -> None:
+        def usable(pivot: Array) -> Array:
+            """A monotone matrix has positive pivots, so any other shows the size of rounding."""
+            least = eps(values) ** 0.8
+            return jnp.where(pivot > 0, pivot, jnp.maximum(-pivot, least)) if is_monotone else pivot
+
         # Padding divides by the last slot, and a NaN there would trip `jax_debug_nans`.
         slots = _add(jnp.zeros(len(plan.factor), values.dtype).at[-1].set(1), plan.slots, values)
 
         def update(slots: Vector, chunk: Array) -> tuple[Vector, None]:
             below, above, pivot = (_take(slots, indices) for indices in chunk[1:])
-            return _add(slots, chunk[0], -below / pivot * above), None
+            return _add(slots, chunk[0], -below / usable(pivot) * above), None
 
         slots = lax.scan(update, _add(slots, plan.diagonal, diagonal), plan.updates)[0]
         size, count = len(diagonal), len(plan.tail)
         self.plan, self.tail = plan, factorise(slots[-2 - count**2 : -2].reshape(count, count))
-        self.pivots = slots[:size].at[plan.tail].set(1)
+        self.pivots = usable(slots[:size]).at[plan.tail].set(1)
         pivots = _take(jnp.concatenate([self.pivots, slots[-1:]]), plan.edges[:, 0])
         places = plan.edges[:, 2]
         self.below, self.above = (_take(slots, places + side) / pivots for side in (0, 1))
@@ -83,10 +90,15 @@ class SparseLU(AbstractInverse):
         return lax.scan(push, jnp.pad(x, (0, 1)), (later, pivots, above), reverse=True)[0][:-1]
 
 
-def shifted_inverse(J: Matrix | Sparse, weights: Vector, diagonal: Vector) -> AbstractInverse:
-    """For a monotone J whose rows are multiplied by `weights` ≥ 0, plus a `diagonal` > 0."""
+def shifted_inverse(
+    J: Matrix | Sparse, weights: Vector, diagonal: Vector, is_monotone: bool = False
+) -> AbstractInverse:
+    """For a J whose rows are multiplied by `weights` ≥ 0, plus a `diagonal` > 0.
+
+    J should be monotone, and `is_monotone` says that it is known to be.
+    """
     if isinstance(J, Sparse):
-        return SparseLU(_take(weights, J.plan.rows) * J.values, diagonal, J.plan)
+        return SparseLU(_take(weights, J.plan.rows) * J.values, diagonal, J.plan, is_monotone)
     return factorise(weights[:, None] * J + jnp.diag(diagonal))
 
 

@@ -69,4 +69,5 @@ def pivot_while(
         return table, pivot, state, pivot.i >= 0
 
     start = table, no_pivot(table), state, jnp.array(True)
-    return lax.while_loop(lambda last: for_any_lane(last[3]), advance, start)[::2]
+    table, _, state, _ = lax.while_loop(lambda last: for_any_lane(last[3]), advance, start)
+    return table, state

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from .._util.arrays import Matrix, Vector
 from .._util.inputs import is_sparse
+from .._util.layout import Layout
 from .._util.matrices import Pattern, dense, entries_of, pattern_of, row_squares
 from .base import AbstractOperator
 
@@ -42,3 +43,14 @@ class Affine(AbstractOperator):
 
     def entries(self) -> Vector:
         return entries_of(self.M)
+
+
+class Stacked(Affine):
+    """The same, for a z that is any pytree. M acts on its entries, end to end."""
+
+    @property
+    def shapes(self) -> Any:
+        return None
+
+    def on_vector(self, layout: Layout, z: Vector) -> Vector:
+        return self(z)

@@ -57,7 +57,7 @@ def _in_lanes(values: Sequence[Any], variables: Sequence[Any]) -> list[bool]:
 
 
 def _is_for_any_lane(eqn: Any) -> bool:
-    is_marked = eqn.primitive.name == "jit" and eqn.params["name"] == for_any_lane.__name__
+    is_marked = eqn.primitive.name == "jit" and eqn.params["name"] == "for_any_lane"
     return is_marked and eqn.outvars[0].aval.ndim == 0
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._flat.game import as_game, is_finite_game
+from .._operators.reduced import Correlated
 from .._operators.sequence_form import SequenceForm
 from .._problem import Problem
 from .._schedule.platform import full_precision
@@ -21,10 +22,12 @@ from ._residuals import prepare
 def game_value(problem: Problem, z: PyTree) -> Array:
     """xᵀAy for the A that you gave `matrix_game` or `sequence_form`, without any entropy.
 
-    For a `normal_form` it is each player's expected payoff. At an exact equilibrium of a zero-sum
-    game the gradient in A is xyᵀ, also where there are many equilibria.
+    For a `normal_form` or `correlated` game it is each player's expected payoff. At an exact
+    equilibrium of a zero-sum game the gradient in A is xyᵀ, also where there are many equilibria.
     """
     require_value(z)
+    if isinstance(problem, Problem) and isinstance(problem.F, Correlated):
+        return problem.F.values(problem.F.checked(z))
     if isinstance(problem, Problem) and isinstance(problem.F, SequenceForm):
         x, y = (jnp.asarray(as_arrays(plan)) for plan in z)
         A, x, y = cast_floats((problem.F.A, x, y), float_dtype((x, y)) or problem.F.e.dtype)
@@ -32,7 +35,9 @@ def game_value(problem: Problem, z: PyTree) -> Array:
     flat, z, _ = prepare(problem, z)
     game: Any = flat.operator
     if not is_finite_game(flat):
-        raise TypeError("`game_value` needs a `matrix_game`, `sequence_form` or `normal_form`.")
+        raise TypeError(
+            "`game_value` needs a `matrix_game`, `sequence_form`, `normal_form` or `correlated`."
+        )
     if game.is_normal_form:
         pairs = zip(flat.split(z), game.utilities(flat.split(z)), strict=True)
         return jnp.stack([x @ utility for x, utility in pairs]) + game.levels

@@ -16,8 +16,10 @@ from .._flat.game import is_finite_game
 from .._flat.problem import FlatProblem
 from .._flat.staging import Staged, stage
 from .._operators.players import AbstractPlayers
+from .._operators.reduced import Correlated
 from .._problem import Problem
 from .._schedule.platform import full_precision
+from .._solution import require_value
 from .._solvers.fista import FISTA, without_momentum
 from .._solvers.forward import ForwardState
 from .._util.arrays import Scalar, Vector, divide, eps, select
@@ -35,8 +37,11 @@ def regret(problem: Problem, z: PyTree) -> Float[Array, " players"]:
     It compares losses, so it checks an answer without trusting the solver's residual. For a
     `matrix_game` or `normal_form` it is exact. For `nash` and `minimax` each best response comes
     from up to 50,000 accelerated gradient steps, so it can only be too low, and has no derivative.
-    z must be feasible.
+    z must be feasible. For a `correlated` game it is the most that one deviation gains, or zero.
     """
+    if isinstance(problem, Problem) and isinstance(problem.F, Correlated):
+        require_value(z)
+        return problem.F.regrets(problem.F.checked(z))
     flat, z, _ = prepare(problem, z)
     if is_finite_game(flat):
         costs = flat.split(flat.F(z))

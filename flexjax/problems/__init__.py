@@ -3,6 +3,7 @@
 from ._affine import affine
 from ._composite import composite
 from ._constrained import constrained
+from ._correlated import correlated
 from ._matrix_game import matrix_game
 from ._minimax import minimax
 from ._nash import nash
@@ -14,6 +15,7 @@ __all__ = [
     "affine",
     "composite",
     "constrained",
+    "correlated",
     "matrix_game",
     "minimax",
     "nash",

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import ArrayLike
 
 from ..._flat.problem import FlatProblem
 from ..._schedule.branches import blank_like
@@ -40,7 +39,7 @@ class LemkeHowson(AbstractDirectSolver):
             finds several equilibria.
     """
 
-    label: ArrayLike = 0
+    label: Any = 0
 
     def validate(self, problem: FlatProblem) -> Any:
         if not is_exact_pair(problem):
@@ -48,7 +47,7 @@ class LemkeHowson(AbstractDirectSolver):
                 "`LemkeHowson` needs a `normal_form` game of two players, at a temperature of 0 "
                 "that is not traced. Use the default solver."
             )
-        if np.ndim(self.label) or not jnp.issubdtype(jnp.result_type(self.label), np.integer):  # pyright: ignore
+        if np.ndim(self.label) or not jnp.issubdtype(jnp.result_type(self.label), np.integer):
             raise TypeError("`label` must be one whole number. For several, use `jax.vmap`.")
         count = problem.layout.size
         message = f"`label` must be from 0 to {count - 1}: the players have {count} actions in all."

@@ -108,7 +108,7 @@ class Active(AbstractBounded):
         at, evidence = _judged(model, factor, sides, model.problem.over_units(z0))
         residual = residual_norm(model.problem.over_units(evidence.error))
         is_right = accepts(evidence, residual, request.tolerance)
-        steps = jnp.int32(1) if self.is_default else end.count
+        steps = jnp.int32(1) if self.is_default else end.taken
         status = status_of(is_right, residual, ~is_right & (steps >= max_steps))
         point = at.value
         if not self.is_default:
@@ -156,8 +156,8 @@ def _blank_outcome(problem: FlatProblem, request: Request) -> Outcome:
     program: Any = problem.operator
     z, count = jnp.zeros(problem.layout.size, problem.layout.dtype), jnp.int32(0)
     k, n = z.size if _has_box(problem) else len(program.A), len(program.P)
-    matrices = (jnp.zeros(shape, z.dtype) for shape in ((n, n), (k, n), (k, k)))
-    factor = LastTable(*matrices, jnp.zeros(k, bool)) if request.keeps_factor else None
+    V, G, table = (jnp.zeros(shape, z.dtype) for shape in ((n, n), (k, n), (k, k)))
+    factor = LastTable(V, G, table, jnp.zeros(k, bool)) if request.keeps_factor else None
     ending = z, count, z[0], count, evals(problem, 0, 0)
     return Outcome(*ending, Bounds(z, z.astype(count.dtype), z[0]), count, z[0] > 0, factor)
 

@@ -14,13 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._linalg.table import Pivot, marks, only_if, pivot_at, pivot_while
+from ..._schedule.sums import sums
 from ..._util.arrays import Count, Matrix, Scalar, Vector, eps, take
 from .finish import Sides
-
-# A row counts as violated beyond this many roundings of the numbers that its value has come from.
-_NOISE = 2
-# The active rows span a row if its diagonal entry has fallen to this many roundings of its first.
-_SPANNED = 32
 
 
 class Pivots(NamedTuple):
@@ -31,7 +27,7 @@ class Pivots(NamedTuple):
     row: Count  # the one that is being brought in; −1 between two
     price: Scalar  # its multiplier so far
     is_stuck: Count  # the side on which that row is violated, if no pivot can bring it in
-    count: Count
+    taken: Count
     pivots_left: Count
 
 
@@ -39,23 +35,32 @@ def pivot_to_optimum(
     table: Matrix, values: Vector, sizes: Vector, lower: Vector, upper: Vector, most: int
 ) -> tuple[Matrix, Pivots]:
     """From the rows' `values` at the unconstrained minimiser, in at `most` so many pivots."""
-    first, is_equation, precision = jnp.diagonal(table), lower == upper, eps(table)
-    floors, weights = _SPANNED * precision * first, lax.rsqrt(jnp.where(first > 0, first, 1))
+    first, is_equation = jnp.diagonal(table), lower == upper
+    # Within this share of the numbers that they have come from, a violation is none, and a diagonal
+    # entry says that the active rows span its row. Float32 has no roundings to spare.
+    margin = (8 if table.dtype == jnp.float32 else 1024) * eps(table)
+    floors, weights = margin * first, lax.rsqrt(jnp.where(first > 0, first, 1))
 
     def choose(table: Matrix, last: Pivots) -> tuple[Pivot, Pivots]:
         basics, sides = last.basics, last.sides
         is_active, is_free = sides != 0, last.diagonal > floors
-        beyond = jnp.maximum(lower - basics, basics - upper) - _NOISE * precision * last.sizes
+        beyond = jnp.maximum(lower - basics, basics - upper) - margin * last.sizes
         # Equations come first, even those that hold already, since the derivative must keep them.
         # Taking the one that the others span least keeps the table's rounding small.
         ahead = (1 + last.diagonal * weights**2) * float(jnp.finfo(table.dtype).max) / 4
         urgency = jnp.where(is_active, 0, jnp.where(is_equation & is_free, ahead, beyond * weights))
         j = jnp.where(last.row >= 0, last.row, lax.argmax(urgency, 0, jnp.int32))
-        own = jnp.stack([basics, lower, upper, last.diagonal, floors, urgency], axis=1)
-        value, low, high, slope, floor, need = take(own, j)
+        own = jnp.stack([basics, lower, upper, last.diagonal, first, urgency], axis=1)
+        value, low, high, slope, own_first, need = take(own, j)
         side = jnp.where(value > high, 1, jnp.int32(-1))
         sign = side.astype(table.dtype)
         moves = -sign * take(table, j, 1)  # of the basics, as the row's multiplier grows
+        # The row inherits the rounding of the active rows that have a share in it.
+        shares = jnp.where(is_active, jnp.abs(moves), 0)
+        inherited, noise = sums(shares**2 * first, shares * last.sizes)
+        floor = margin * (own_first + inherited)
+        is_violated = (need > 0) & (need * jnp.sqrt(own_first) >= margin * noise)
+        is_needed = is_violated | (last.row >= 0)
 
         full = jnp.where(slope > floor, sign * (value - jnp.where(side > 0, high, low)), jnp.inf)
         full /= jnp.maximum(slope, floor)
@@ -66,7 +71,6 @@ def pivot_to_optimum(
         is_blocked, length = jnp.min(ratios) < full, jnp.minimum(jnp.min(ratios), full)
         k = jnp.where(is_blocked, lax.argmin(ratios, 0, jnp.int32), j)
 
-        is_needed = (need > 0) | (last.row >= 0)
         goes_on = is_needed & (length < jnp.inf) & (last.pivots_left > 1)
         length = jnp.where(goes_on, length, 0)
         pivot = only_if(goes_on, pivot_at(table, take(table, k, 1), k, k))
@@ -80,7 +84,7 @@ def pivot_to_optimum(
             row=jnp.where(is_blocked | ~goes_on, j, -1),
             price=jnp.where(is_blocked, price, 0),
             is_stuck=jnp.where(is_needed & ~goes_on & (last.pivots_left > 1), side, last.is_stuck),
-            count=last.count + goes_on,
+            taken=last.taken + goes_on.astype(jnp.int32),
             pivots_left=jnp.where(goes_on, last.pivots_left - 1, 0),
         )
 

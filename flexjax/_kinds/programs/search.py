@@ -103,7 +103,7 @@ def factorised(
     diagonal = b + a * jnp.maximum(shift * softness**2 - own, shift * own)
     weights = jnp.where(model.is_dual, 1, softness / (a + softness * b))
     system = J, weights * a, weights * diagonal
-    inverse = shifted_inverse(*system)
+    inverse = shifted_inverse(*system, is_monotone=model.problem.operator.is_program)
     solve = solver_for(*system, inverse)
     return Weighted(with_plan(inverse, None), weights), lambda b: solve(weights * b)
 

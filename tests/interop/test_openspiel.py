@@ -6,7 +6,7 @@ import pytest
 
 import flexjax as fx
 
-from .helpers import close, solved
+from ..helpers import close, solved
 
 pyspiel = pytest.importorskip("pyspiel")
 exploitability = pytest.importorskip("open_spiel.python.algorithms.exploitability")

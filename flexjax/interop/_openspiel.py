@@ -12,12 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import PyTree
 
-from ._problem import Problem
-from ._solution import require_value
-from ._util.inputs import default_dtype
-from .problems import matrix_game, sequence_form
-
-__all__ = ["from_openspiel", "to_openspiel"]
+from .._problem import Problem
+from .._solution import require_value
+from .._util.inputs import default_dtype
+from ..problems import matrix_game, sequence_form
 
 _MOST_HISTORIES = 1_000_000
 _PLAYOUTS = 40
@@ -54,7 +52,7 @@ def to_openspiel(game: Any, value: PyTree) -> Any:
     game = _loaded(game)
     from open_spiel.python.policy import TabularPolicy  # pyright: ignore[reportMissingImports]
 
-    from ._util.policy import PolicyByPlayer
+    from .._util.policy import PolicyByPlayer
 
     tree, plans = _walk(game), [np.asarray(plan, float) for plan in value]
     expected = [(size - tree.is_matrix,) for size in tree.payoffs.shape]
