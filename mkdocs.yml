@@ -28,13 +28,24 @@ plugins:
             filters:
               - "!^_"
               - "!^(is_|has_|holds_|runs_|slice_axis|validate|penalty|bounds|prepare|run$)"
-              - "!^(least_residual|quick_residual|first_state|next_state)"
+              - "!^(least_residual|quick_residual|first_state|next_state|refuse_loop)"
 nav:
   - index.md
   - problems.md
   - games.md
   - programs.md
+  - cvxpy.md
   - switching.md
+  - Notebooks:
+      - notebooks/models.md
+      - notebooks/inverse_game.md
+      - notebooks/markov_game.md
+      - notebooks/tolls.md
+      - notebooks/cvxpy_layer.md
+      - notebooks/equilibrium_layer.md
+      - notebooks/adversarial.md
+      - notebooks/theory.md
+      - notebooks/own_direction.md
   - method.md
   - solvers.md
   - tolerances.md

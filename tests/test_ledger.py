@@ -8,6 +8,7 @@ from benchmarks import ledger
 from benchmarks.ledger import verdicts, zero_sum_truth
 from benchmarks.ledger.family import Instance, probe
 from benchmarks.ledger.program_truth import Program, instance_of
+from benchmarks.ledger.programs import GAPS, NEARLY_PARALLEL
 
 COUNT, SEED = 50, 0
 # The least shares that are right, in percent: of the values, and of the gradients that are judged.
@@ -47,6 +48,14 @@ LOWER_SHARES = {
             ),
         )
     },
+    # The named method leaves what is ill-conditioned to the interior-point method.
+    **{
+        f"quadratic_program by ActiveSet: {rows}, {apart}": (70, 70) if "1e-2" in apart else (0, 0)
+        for rows in NEARLY_PARALLEL
+        for apart in GAPS
+    },
+    "quadratic_program by ActiveSet: slacks weighted 1e7": (0, 0),
+    "quadratic_program by ActiveSet: unstable dynamics, 1.8": (23, 23),
     "logit game: columns in their own units, at 1e-4": (92, 80),
     "logit game: entries in their own units, at 1e-4": (92, 65),
 }

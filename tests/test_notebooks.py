@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from docs.render_notebooks import rendered
+
 FOLDER = Path(__file__).parents[1] / "notebooks"
 
 
@@ -19,3 +21,9 @@ def test_notebook_runs_and_is_stored_with_its_pictures(path):
     nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
     assert "image/png" in path.read_text(encoding="utf-8")
     nbclient.execute(nbformat.read(path, 4), timeout=900)
+
+
+def test_the_manual_shows_the_notebooks_as_they_are_stored():
+    """If not, run `python docs/render_notebooks.py`."""
+    pages = {path.name: path.read_bytes() for path in (FOLDER.parent / "docs/notebooks").iterdir()}
+    assert pages == rendered()
