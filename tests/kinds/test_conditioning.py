@@ -124,6 +124,6 @@ def test_the_equilibrium_of_greatest_entropy():
 
 def test_a_truncated_program_keeps_its_progress():
     program = fx.problems.quadratic_program(np.eye(2), [-3, -4], [[1, 1]], upper=1)
-    solution = quiet_solve(program, max_steps=3)
+    solution = quiet_solve(program, solver=fx.InteriorPoint(), max_steps=3)
     assert solution.status == fx.Status.MAX_STEPS.value
     close(solution.value.z, [0, 1], 0.2)

@@ -14,8 +14,12 @@ CHICKEN = f32([[[0, 7], [2, 6]], [[0, 2], [7, 6]]])
 
 
 @jax.jit
-def joint(payoffs, epsilon=0.0, welfare=0.0):
+def compiled_once(payoffs, epsilon, welfare):
     return fx.solve(correlated(payoffs, epsilon=epsilon, welfare=welfare))
+
+
+def joint(payoffs, epsilon=0.0, welfare=0.0):
+    return compiled_once(payoffs, epsilon, welfare)
 
 
 def test_chicken():

@@ -26,16 +26,35 @@ class Pivots(NamedTuple):
     sides: Sides
     row: Count  # the one that is being brought in; −1 between two
     price: Scalar  # its multiplier so far
-    is_stuck: Count  # the side on which that row is violated, if no pivot can bring it in
+    stuck_side: Count  # on which that row is violated, if no pivot can bring it in; else 0
     taken: Count
     pivots_left: Count
 
 
+def first_pivots(table: Matrix, rows: Matrix, z: Vector, most: int) -> Pivots:
+    """At the unconstrained minimiser z, with at `most` so many pivots to take."""
+    zero, none = jnp.int32(0), jnp.zeros(len(table), jnp.int32)
+    start = jnp.diagonal(table), rows @ z, jnp.abs(rows) @ jnp.abs(z), none, zero - 1, 0 * z[0]
+    return Pivots(*start, stuck_side=zero, taken=zero, pivots_left=zero + most + 1)
+
+
+def refreshed(last: Pivots, rows: Matrix, z: Vector, forces: Vector, most: int) -> Pivots:
+    """From the refined solution on the last sides, which has shed the pivots' rounding."""
+    return last._replace(
+        basics=jnp.where(last.sides != 0, forces, rows @ z),
+        sizes=jnp.abs(rows) @ jnp.abs(z),
+        row=jnp.int32(-1),
+        price=0 * last.price,
+        stuck_side=jnp.int32(0),
+        pivots_left=most + 1 - last.taken,
+    )
+
+
 def pivot_to_optimum(
-    table: Matrix, values: Vector, sizes: Vector, lower: Vector, upper: Vector, most: int
+    table: Matrix, start: Pivots, first: Vector, lower: Vector, upper: Vector
 ) -> tuple[Matrix, Pivots]:
-    """From the rows' `values` at the unconstrained minimiser, in at `most` so many pivots."""
-    first, is_equation = jnp.diagonal(table), lower == upper
+    """`first` is the diagonal of the first table."""
+    is_equation = lower == upper
     # Within this share of the numbers that they have come from, a violation is none, and a diagonal
     # entry says that the active rows span its row. Float32 has no roundings to spare.
     margin = (8 if table.dtype == jnp.float32 else 1024) * eps(table)
@@ -83,11 +102,11 @@ def pivot_to_optimum(
             sides=jnp.where(is_k, jnp.where(is_active, 0, side), sides),
             row=jnp.where(is_blocked | ~goes_on, j, -1),
             price=jnp.where(is_blocked, price, 0),
-            is_stuck=jnp.where(is_needed & ~goes_on & (last.pivots_left > 1), side, last.is_stuck),
+            stuck_side=jnp.where(
+                is_needed & ~goes_on & (last.pivots_left > 1), side, last.stuck_side
+            ),
             taken=last.taken + goes_on.astype(jnp.int32),
             pivots_left=jnp.where(goes_on, last.pivots_left - 1, 0),
         )
 
-    zero, none = jnp.int32(0), jnp.zeros(len(table), jnp.int32)
-    start = first, values, sizes, none, zero - 1, 0 * first[0], zero, zero
-    return pivot_while(choose, table, Pivots(*start, zero + most + 1))
+    return pivot_while(choose, table, start)

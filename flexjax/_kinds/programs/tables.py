@@ -21,25 +21,30 @@ class Tables(NamedTuple):
     """In units in which the diagonals of P and of AP⁻¹Aᵀ are about one."""
 
     units: Vector
-    inverse: Matrix  # of P
+    inverse: Matrix  # of P; zero if that is singular
     rows: Matrix  # G
     table: Matrix  # GP⁻¹Gᵀ
 
     @property
     def is_definite(self) -> Flag:
-        """Whether half of the inverse's digits are right. A definite one's diagonal is over 1."""
-        own = jnp.diagonal(self.inverse)
-        return jnp.all((own > 0.5) & (own < eps(own) ** -0.5))
+        """Whether half of the inverse's digits are right."""
+        return _is_within(self.inverse, eps(self.inverse) ** -0.5)
 
 
 def tables_of(P: Matrix, A: Matrix, has_box: bool) -> Tables:
     own = _unit_for(jnp.diagonal(P))
     inverse, rows = definite_inverse(own[:, None] * P * own[None]), A * own[None]
+    inverse = jnp.where(_is_within(inverse, 1 / eps(P)), inverse, 0)
     rows = jnp.concatenate([np.eye(len(P), dtype=P.dtype), rows]) if has_box else rows
     table = times_transpose(times_transpose(rows, inverse), rows)
     units = jnp.where(np.arange(len(rows)) < len(rows) - len(A), 1, _unit_for(jnp.diagonal(table)))
     every = jnp.concatenate([own, units[len(rows) - len(A) :]])
     return Tables(every, inverse, units[:, None] * rows, units[:, None] * table * units[None])
+
+
+def _is_within(inverse: Matrix, condition: float) -> Flag:
+    """Where a definite matrix has a diagonal of at most 1, that of its inverse is at least 1."""
+    return jnp.all((jnp.diagonal(inverse) > 0.5) & (jnp.diagonal(inverse) < condition))
 
 
 def _unit_for(curvature: Vector) -> Vector:
