@@ -1,4 +1,4 @@
-"""A large minimax problem against Optimistix, and logistic regression against three peers.
+"""The paper's smooth problems: its methods beside its baselines, and ours beside other libraries.
 
 Each solver gets the loosest setting, from a ladder, at which it reaches the accuracy.
 """
@@ -18,6 +18,23 @@ from . import datasets, numpy_flex
 from .timing import Row, Run, clock, compiled, jitted_over_seeds
 
 PATIENCE = 20  # seconds, after which a peer is reported with the error that it reached
+
+
+def baselines(options):
+    """FLEX and Prox-FLEX with Anderson II, as the paper runs them. The error is the residual."""
+    peers = {"EG": fx.EG(), "GRAAL": fx.GRAAL(), "aGRAAL": fx.AdaptiveGRAAL(), "EG-AA": fx.EGAA()}
+    for work, problem, ours in [
+        ("FLEX, minimax 20", fx.gallery.quadratic_minimax(20, 1e-4), fx.FLEX(fx.Anderson(20))),
+        ("Prox-FLEX, Cournot 10", fx.gallery.cournot(10), fx.ProxFLEX(fx.Anderson(3))),
+    ]:
+        mine = to_residual("flexjax", problem, ours)
+        for name, peer in peers.items():
+            yield Row(work, mine, to_residual(name, problem, peer))
+
+
+def to_residual(name, problem, solver):
+    solve = lambda problem: fx.solve(problem, None, solver, atol=1e-8, max_steps=200_000)
+    return jitted_over_seeds(name, solve, [(problem,)], lambda solution, _: solution.residual)
 
 
 def minimax(options):
@@ -117,6 +134,8 @@ def logistic(options):
         parts = *numpy_parts(X, y, weight), problem.start, problem.lipschitz
         if wanted == "spambase":
             peer = by_iterating("NumPy Prox-FLEX", numpy_flex.iterates(*parts, 6), error, accuracy)
+            named = by_flexjax("flexjax", problem, fx.ProxFLEX(fx.Anderson(6)), error, accuracy)
+            yield Row(f"{work}, with Anderson", named, peer)
         else:
             peer = by_iterating("FISTA", fista_path(*parts), error, accuracy)
         yield Row(work, mine, peer)

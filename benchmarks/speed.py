@@ -16,8 +16,9 @@ SUITES = {
     for suite in (
         games.batches, games.single, general_sum.general_sum, layers.equilibrium, layers.programs,
         modelled.cvxpy_layers, modelled.correlated,
-        gradients.logit, gradients.accelerator, smooth.minimax, smooth.logistic, large.matrix_free,
-        steps.per_step, scaling.straggler, scaling.growth, scaling.first_call, scaling.memory,
+        gradients.logit, gradients.accelerator, smooth.baselines, smooth.minimax, smooth.logistic,
+        large.matrix_free, steps.per_step,
+        scaling.straggler, scaling.growth, scaling.first_call, scaling.memory,
     )
 }  # fmt: skip
 CHARTED = (

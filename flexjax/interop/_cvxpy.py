@@ -130,8 +130,9 @@ def _cvxpy() -> Any:
         import cvxpy  # pyright: ignore[reportMissingImports]
     except ImportError as error:
         raise ImportError("`from_cvxpy` needs CVXPY: `pip install cvxpy`.") from error
-    if tuple(map(int, cvxpy.__version__.split(".")[:2])) < (1, 9):
-        raise ImportError(f"`from_cvxpy` needs CVXPY 1.9 or later, not {cvxpy.__version__}.")
+    version = cvxpy.__version__  # pyright: ignore[reportPrivateImportUsage]
+    if tuple(map(int, version.split(".")[:2])) < (1, 9):
+        raise ImportError(f"`from_cvxpy` needs CVXPY 1.9 or later, not {version}.")
     return cvxpy
 
 
