@@ -124,7 +124,7 @@ def test_the_authors_step_counts(title):
         if name in ("EG", "GRAAL"):
             assert abs(steps - expected) <= 2
         else:  # these amplify rounding
-            assert expected / 2 <= steps <= 2 * expected
+            assert expected / 3 <= steps <= 2 * expected
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from .._linalg.sensitivity import Flatness, Sensitivity, System, sensitivity
 from .._schedule.branches import unless
 from .._schedule.sums import norms
 from .._success import ONE_ENTRY, Evidence
-from .._util.arrays import Scalar, Vector, divide, eps, greatest, largest_on_side
+from .._util.arrays import Mask, Scalar, Vector, divide, eps, greatest, largest_on_side
 from .point import Candidate
 from .probing import Terms
 from .problem import FlatProblem
@@ -36,10 +36,12 @@ def evidence_from(
     origin: Callable[[], Candidate] | None,
     is_exact: bool = False,
     measure: Callable[[System, Vector, Vector], Sensitivity] = sensitivity,
+    is_specks: Mask | bool = False,
 ) -> tuple[Evidence, Sensitivity]:
     """An error that `is_exact` has no rounding.
 
     `origin` gives the feasible point nearest zero. It is None if the system cannot be singular.
+    `is_specks` marks the errors that vanish when the point's negligible entries are set to zero.
     """
     z, precision = at.value, eps(at.value)
     made_of = jnp.hypot(jnp.hypot(terms.size, terms.total), at.F)
@@ -75,7 +77,7 @@ def evidence_from(
         allowed = made_of + system.spread(precision**0.5 * largest)
         misfit, rows = (
             divide(jnp.where(system.is_dual, x, 0), jnp.max(largest))
-            for x in (found.misfit, allowed)
+            for x in (jnp.where(is_specks, 0, found.misfit), allowed)
         )
         is_contradictory = misfit @ misfit > precision * (misfit @ rows)
         distance = jnp.where(is_contradictory, 1, distance)

@@ -14,13 +14,14 @@ from ..._flat.distance import evidence_from
 from ..._flat.jacobians import newton_system, value_and_matrix
 from ..._flat.piece import face_at, origin_of, prox_input
 from ..._flat.point import Candidate, Evals, evals
-from ..._flat.probing import Terms, slopes_at, slopes_from
+from ..._flat.probing import slopes_at, slopes_from
 from ..._flat.problem import FlatProblem
 from ..._flat.scaling import Rescaling, rescale
 from ..._linalg.base import AbstractInverse
 from ..._linalg.sparse import with_plan
 from ..._schedule.branches import unless
 from ..._util.arrays import Count, Flag, Scalar, Vector, select
+from .evidence import Entries
 from .lent import Loan, loan_in
 from .plan import Plan
 
@@ -54,7 +55,7 @@ class Jobs(NamedTuple):
         problem: FlatProblem,
         state: Any,
         at: Candidate,
-        terms: Terms,
+        entries: Entries,
         lent: Scalar,
         measured_before: Measured,
         is_first: Flag,
@@ -89,7 +90,10 @@ class Jobs(NamedTuple):
 
             def measure() -> Work:
                 system, origin = face.system(solve, problem.is_dual), origin_of(problem, at, step)
-                evidence, found = evidence_from(system, at, terms, lent, lambda: origin)
+                is_specks = (entries.evidence.error == 0) & (at.error != 0)
+                evidence, found = evidence_from(
+                    system, at, entries.terms, lent, lambda: origin, is_specks=is_specks
+                )
                 factor = with_plan(inverse, None) if self.keeps_factor else None
                 measured = Measured(*jnp.stack(evidence[2:]), found.flatness, factor)  # pyright: ignore
                 return idle._replace(measured=measured, cost=cost + evals(problem, 1, 1))

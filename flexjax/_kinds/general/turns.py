@@ -133,7 +133,7 @@ class Loop:
         z = jnp.where(is_last, driver.answer(before, now)[0], now.value)
         at = now._replace(value=jnp.where(is_first, driver.start, z))
         jobs = Jobs(plan, self.renews, self.keeps_factor)
-        work = jobs.do(job, problem, carry.state, at, entries.terms, lent, turn.measured, is_first)
+        work = jobs.do(job, problem, carry.state, at, entries, lent, turn.measured, is_first)
 
         if self.request.tolerance.rtol is not None and not plan.is_game:
             measured = work.measured if plan.factorise_from is not None else None

@@ -100,7 +100,7 @@ def _outcome(model: Model, found: Found, steps: Count, ran_out: Count) -> Outcom
     residual = residual_norm(problem.over_units(error))
     sides = finish.bearing(model, found.candidate, found.sides)
     status, cost = status_of(found.is_right, residual, ran_out), evals(problem, steps + 1, 0)
-    piece, has_factor = Bounds(problem.units, sides, found.softness), found.excess < jnp.inf
+    piece, has_factor = Bounds(problem.units, sides, found.softness), found.miss < jnp.inf
     return Outcome(
         z, status, residual, steps, cost, piece, found.flatness, has_factor, found.factor
     )

@@ -18,8 +18,19 @@ from ..._flat.jacobians import blank_factor
 from ..._flat.point import Candidate, residual_norm
 from ..._linalg.base import AbstractInverse, Linear
 from ..._linalg.sparse import Sparse, shifted_inverse, solver_for, with_plan
-from ..._success import Tolerance, accepts, default_rtol, excess
-from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, all_finite, divide, eps, select
+from ..._success import Tolerance, accepts
+from ..._util.arrays import (
+    Count,
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    all_finite,
+    divide,
+    eps,
+    norm,
+    select,
+)
 from . import finish, path
 from .model import Model
 
@@ -46,7 +57,7 @@ class Found(NamedTuple):
 
     candidate: Candidate
     is_right: Flag
-    excess: Scalar  # by what factor it misses the tolerance; infinite before any finish
+    miss: Scalar  # its `_miss`, which ranks the finishes; infinite before any
     sides: finish.Sides
     softness: Scalar
     flatness: Count
@@ -68,6 +79,7 @@ class Search(NamedTuple):
     target: Scalar  # the relative gap at which to try a finish
     shift: Scalar  # added to the Jacobian's diagonal on the path
     softness: Scalar  # on the path
+    may_firm: Flag  # until a factor has been ruined by rounding, as a firmer one would be too
     sides: finish.Sides
     trial: Vector  # where the next finish starts
     trial_softness: Scalar
@@ -125,6 +137,7 @@ def begin(model: Model, z: Vector, keeps_factor: bool = False) -> Search:
         target=eps(z) ** 0.4 * one,
         shift=least_shift(z) * one,
         softness=one,
+        may_firm=jnp.array(True),
         sides=sides,
         trial=z,
         trial_softness=one,
@@ -178,7 +191,7 @@ def _follow(
     gap = divide(new.gap, jnp.abs(new.z) @ terms + eps(z) ** 0.75 * search.first_gap)
     distance = jnp.maximum(gap, left)
     is_due = is_sound & ((distance <= search.target) | (idle % 6 == 5))
-    softness = jnp.where(is_held_back, _firmer(search.softness), search.softness)
+    softness = jnp.where(is_held_back & search.may_firm, _firmer(search.softness), search.softness)
     softness = jnp.where(is_sound, softness, 1)
     shift = jnp.where(is_sound | (search.softness < 1), 0.5, 30) * search.shift
     return search._replace(
@@ -190,6 +203,7 @@ def _follow(
         target=jnp.where(is_due, jnp.minimum(0.03 * distance, search.target), search.target),
         shift=jnp.maximum(shift, least_shift(z)),
         softness=softness,
+        may_firm=search.may_firm & is_sound,
         sides=finish.as_sides(model, is_closing),
         trial=new.z,
         trial_softness=softness,
@@ -210,22 +224,21 @@ def _finish(
     at, evidence, flatness, is_slow, guess = finish.finish(model, z, J, sides, solve, goal.start)
     residual = residual_norm(model.problem.over_units(at.error))
     is_right = accepts(evidence, residual, goal.tolerance)
-    # This only ranks the finishes, so it needs none of the user's tolerances.
-    over = jnp.fmin(excess(evidence, default_rtol(z.dtype)), float(jnp.finfo(z.dtype).max))
+    miss = _miss(model, at)
     found = Found(
-        at, is_right, over, sides, softness, flatness, None if best.factor is None else factor
+        at, is_right, miss, sides, softness, flatness, None if best.factor is None else factor
     )
-    is_better = is_right | (~best.is_right & (over <= best.excess) & (residual < jnp.inf))
+    is_better = is_right | (~best.is_right & (miss <= best.miss) & (residual < jnp.inf))
 
     changes = jnp.sum(guess != sides)
-    # With a gentle slope unresolved, the point says little about the bounds.
+    is_near = changes <= 2 + z.size // 100
     # Without pivoting, too small a shift lets rounding ruin the factor. Then it must be softer.
     is_broken = ~(evidence.uncertainty < jnp.inf)
-    is_too_soft = is_slow & ~is_broken & (_firmer(softness) < softness)
-    is_near = (changes <= 2 + z.size // 100) & ((changes > 0) | (not model.is_affine)) & ~is_right
-    goes_on = (is_too_soft | ((is_near | is_broken) & (search.guesses_left > 1))) & all_finite(
-        at.error
-    )
+    # With a gentle slope unresolved, the point says little about the last few bounds.
+    is_too_soft = is_near & is_slow & ~is_broken & (_firmer(softness) < softness)
+    may_improve = is_near & ((changes > 0) | (not model.is_affine)) & ~is_right
+    goes_on = is_too_soft | ((may_improve | is_broken) & (search.guesses_left > 1))
+    goes_on &= all_finite(at.error)
     softer = jnp.where(is_broken, 4 * softness, softness)
     back = jnp.where(search.first_gap > 0, jnp.int32(_FOLLOW), _CENTRE)
     return search._replace(
@@ -238,14 +251,23 @@ def _finish(
     )
 
 
+def _miss(model: Model, at: Candidate) -> Scalar:
+    """The natural residual. Unlike the error, it is also small just inside an active bound."""
+    held = jnp.clip(at.value - at.F, model.lower, model.upper)
+    return norm(jnp.where(model.is_flipped, at.F + held, at.value - held))
+
+
 def run(model: Model, search: Search, goal: Goal, max_steps: Array | int) -> tuple[Found, Count]:
-    """The best finish, or the path's own point if there was none, and the steps taken."""
+    """The best finish, or the path's own point if that is nearer, and the steps taken."""
     goes_on = lambda pair: ~pair[0].is_over & (pair[1] < max_steps)
     advance = lambda pair: (step(model, pair[0], goal), pair[1] + 1)
     end, steps = lax.while_loop(goes_on, advance, (search, jnp.int32(0)))
     reached = model.candidate(model.feasible(end.iterate.z))
-    is_kept = (end.best.excess < jnp.inf) | ~all_finite(reached.error)
-    return end.best._replace(candidate=select(is_kept, end.best.candidate, reached)), steps
+    best = end.best
+    is_kept = best.is_right | (best.miss <= _miss(model, reached)) | ~all_finite(reached.error)
+    miss, sides = jnp.where(is_kept, best.miss, jnp.inf), jnp.where(is_kept, best.sides, end.sides)
+    at = select(is_kept, best.candidate, reached)
+    return best._replace(candidate=at, miss=miss, sides=sides), steps
 
 
 def finished(model: Model, z: Vector, goal: Goal) -> Found:
