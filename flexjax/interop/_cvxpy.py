@@ -48,6 +48,8 @@ def from_cvxpy(
         raise ValueError("`variables` is empty: list at least one to return.")
     reduction, slots = reduce(cp, model, parameters, variables), list(map(_slot, parameters))
     shapes, read = tuple(x.shape for x in variables), reduction.variables
+    # JAX remembers an array's type as it first read it, so int64 would break a switch to x64.
+    places = read.rows.astype(np.int32), read.columns.astype(np.int32)
     signs = np.repeat(
         [x.is_nonneg() - x.is_nonpos() for x in variables], [x.size for x in variables]
     )
@@ -60,7 +62,7 @@ def from_cvxpy(
             )
         dtype, pairs = stated_dtype(*values), zip(slots, values, strict=True)
         inner = problem_of(reduction, [slot.checked(value, dtype) for slot, value in pairs], dtype)
-        F = Modelled(inner, read.rows, read.columns, read.coefficients.astype(dtype), signs, shapes)
+        F = Modelled(inner, *places, read.coefficients.astype(dtype), signs, shapes)
         return Problem(F, start=tuple(np.zeros(shape, dtype) for shape in shapes))
 
     return build

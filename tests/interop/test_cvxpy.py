@@ -99,3 +99,13 @@ def test_each_refusal_names_its_cause():
         build(-1.0, np.ones(2))
     with pytest.raises(TypeError, match=r"takes 2 values \(a, b\)"):
         build(1.0)
+
+
+@pytest.mark.slow
+def test_one_model_serves_before_and_after_a_switch_to_x64():
+    x, target = cp.Variable(2, nonneg=True), cp.Parameter(2)
+    build = from_cvxpy(nearest(x, target), [target], [x])
+    for is_on in (False, True):
+        with jax.enable_x64(is_on):
+            solve = jax.jit(jax.vmap(lambda target: fx.solve(build(target)).value[0]))
+            close(solve(np.array([[1.0, -1]])), [1, 0], 1e-6)
