@@ -59,14 +59,18 @@ def chart(rows, path):
         row.work: min((r for r in rows if r.work == row.work), key=lambda r: r.ratio)
         for row in rows
     }
-    _, ax = plt.subplots(figsize=(9, 0.34 * len(jobs) + 1), layout="constrained")
+    _, ax = plt.subplots(figsize=(9, 0.26 * len(jobs) + 1), layout="constrained")
     for place, row in enumerate(jobs.values()):
         colour = "#2a7fb8" if row.ratio >= 1 else "#c8553d"
         ax.barh(place, row.ratio - 1, left=1, color=colour)
-        ax.annotate(f" {row.ratio:.2g} × {row.peer.name}", (max(row.ratio, 1), place), va="center")
+        ax.annotate(
+            f" {float(f'{row.ratio:.2g}'):g} × {row.peer.name}",
+            (max(row.ratio, 1), place),
+            va="center",
+        )
     ratios = [row.ratio for row in jobs.values()]
     ax.axvline(1, color="black", linewidth=0.8)
-    ax.set_yticks(range(len(jobs)), list(jobs))
+    ax.set_yticks(range(len(jobs)), [work.replace("`", "") for work in jobs])
     ax.set(xscale="log", xlim=(min(*ratios, 1) / 1.5, 12 * max(*ratios, 1)))
     ax.set_xlabel("our speed over the fastest peer's")
     ax.invert_yaxis()
