@@ -71,7 +71,7 @@ def chart(rows, path):
     ratios = [row.ratio for row in jobs.values()]
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set_yticks(range(len(jobs)), [work.replace("`", "") for work in jobs])
-    ax.set(xscale="log", xlim=(min(*ratios, 1) / 1.5, 12 * max(*ratios, 1)))
+    ax.set(xscale="log", xlim=(min(*ratios, 1) / 1.5, 200 * max(*ratios, 1)))
     ax.set_xlabel("our speed over the fastest peer's")
     ax.invert_yaxis()
     plt.savefig(path, dpi=110)
