@@ -84,8 +84,9 @@ def solve(
         problem: What to solve.
         z0: The start, any pytree of real arrays. By default `problem.start`.
         solver: By default the structure picks the method: simplex or Newton for a matrix
-            game, interior point for constraints, and otherwise a `ProxFLEX`. It finds its own
-            units. One that you name runs in your units.
+            game, active set for a small dense quadratic program, interior point for other
+            constraints, and otherwise a `ProxFLEX`. It finds its own units. The paper's methods,
+            if you name them, run in your units.
         atol: The absolute tolerance, in the units of F.
         rtol: The relative tolerance. By default 1e-9 in float64 and 4e-6 in float32.
         max_steps: The most steps to take. By default 10,000 for the default solver,

@@ -35,7 +35,8 @@ class Implicit(AbstractAdjoint):
 
     It serves every mode and order of derivative, and its memory does not grow with the
     steps. It assumes that the solve converged; for a truncated one use `Unrolled`. After
-    a failure other than `MAX_STEPS` and `STALLED` the derivative is zero.
+    a failure other than `MAX_STEPS` and `STALLED` the derivative is zero. After those two it
+    is zero only if the linear solve fails.
 
     Args:
         matrix_free: Whether to solve the linear system by iteration. By default, above

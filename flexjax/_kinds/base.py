@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     evals: Evals
     piece: PyTree  # what fixes the smooth piece of the problem on which the point lies
     flatness: Count  # the `Flatness` of that piece's Jacobian
-    has_factor: Flag  # whether `factor` is that Jacobian's
+    has_factor: Flag  # whether `factor` is worth refining with; it may be rough
     factor: AbstractInverse | None = None
     history: Float[Array, "max_steps 5"] | None = None
 

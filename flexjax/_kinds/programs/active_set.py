@@ -1,7 +1,7 @@
 """Small dense programs by the active-set method. Its last table is the derivative.
 
-The table squares the condition number of the rows, and needs a definite P. So the default gives
-the members that it cannot finish to the interior-point method.
+The table squares the condition number of the rows, and needs a P that is definite where the
+equations hold. So the default gives the members that it cannot finish to the interior-point method.
 """
 
 import dataclasses

@@ -69,7 +69,7 @@ def stiffened(P: Matrix, A: Matrix, is_equation: Mask) -> Matrix:
 
 
 class LastTable(AbstractInverse):
-    """The inverse of the Jacobian of `finish.equations`.
+    """A rough inverse of the Jacobian of `finish.equations`.
 
     On the active rows the table has become the inverse of GP⁻¹Gᵀ, so no factor is needed.
     """
