@@ -212,7 +212,7 @@ def _pick(
 
 def _is_linear(problem: FlatProblem) -> bool:
     P = problem.operator.P  # pyright: ignore[reportAttributeAccessIssue]
-    return is_concrete(P) and not np.any(P)
+    return is_concrete(P) and not np.asarray(P).any()
 
 
 def _plain_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:

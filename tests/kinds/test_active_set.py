@@ -154,3 +154,10 @@ def test_what_it_cannot_take():
         fx.solve(quadratic_program(P, q), solver=fx.ActiveSet(), history=True)
     with pytest.raises(ValueError, match="stepped by hand"):
         fx.ActiveSet().init(quadratic_program(P, q))
+
+
+@pytest.mark.parametrize("curvature", [0, 1])
+def test_a_jax_array_for_p_that_a_jitted_function_closes_over(curvature):
+    P = curvature * jnp.eye(2, dtype=f32)
+    solve = lambda q: fx.solve(quadratic_program(P, q, np.eye(2, dtype=f32), -1, 1)).value.z
+    close(jax.jit(solve)(f32([3, -2])), [-1, 1], 1e-6)
