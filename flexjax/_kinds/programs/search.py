@@ -57,7 +57,7 @@ class Found(NamedTuple):
 
     candidate: Candidate
     is_right: Flag
-    miss: Scalar  # its `_miss`, which ranks the finishes; infinite before any
+    miss: Scalar  # its natural residual, which ranks the finishes; infinite before any finish
     sides: finish.Sides
     softness: Scalar
     flatness: Count
