@@ -39,12 +39,15 @@ def with_sparsity(problem: FlatProblem, may_probe: bool) -> FlatProblem:
     if size <= _SMALLEST or not all(prox.is_entrywise for prox in problem.proxes):
         return problem
     found, pattern = None, problem.operator.pattern()
+    is_dual = np.concatenate([np.full(b.layout.size, b.prox.is_dual) for b in problem.blocks])
     if pattern is not None and size <= _LARGEST_STATED:
-        found = _cached((size, *map(_digest, pattern)), lambda: _planned(*pattern, size, None))
+        key = tuple(map(_digest, (*pattern, is_dual)))
+        found = _cached(key, lambda: _planned(*pattern, is_dual, None))
     elif may_probe and not problem.operator.is_stated and size <= _LARGEST_PROBED:
         leaves, structure = jax.tree.flatten(problem.operator)
         if all(is_concrete(x) or is_float(x) for x in leaves) and has_forward_derivative(problem):
-            found = _cached((structure, *map(_support, leaves)), lambda: _probed(problem))
+            key = structure, _digest(is_dual), *map(_support, leaves)
+            found = _cached(key, lambda: _probed(problem, is_dual))
     return dataclasses.replace(problem, sparsity=found)
 
 
@@ -67,8 +70,9 @@ def _support(x: Any) -> Hashable:
     return _digest(np.asarray(x) != 0 if is_float(x) else np.asarray(x))
 
 
-def _planned(rows: Indices, columns: Indices, size: int, colours: Any) -> Sparsity | None:
-    plan = plan_elimination(rows, columns, size) if len(rows) <= _DENSEST * size**2 else None
+def _planned(rows: Indices, columns: Indices, is_dual: np.ndarray, colours: Any) -> Sparsity | None:
+    is_sparse = len(rows) <= _DENSEST * is_dual.size**2
+    plan = plan_elimination(rows, columns, is_dual.size, is_dual) if is_sparse else None
     if plan is None:
         return None
     return Sparsity(plan, colours, np.arange(0 if colours is None else colours.max() + 1))
@@ -81,7 +85,7 @@ def _columns(problem: FlatProblem, z: Vector, first: Any) -> Matrix:
     return jax.lax.map(push, places)
 
 
-def _probed(problem: FlatProblem) -> Sparsity | None:
+def _probed(problem: FlatProblem, is_dual: np.ndarray) -> Sparsity | None:
     size, rng = problem.layout.size, np.random.default_rng(0)
     draw = lambda x: rng.uniform(0.1, 0.9, x.shape).astype(x.dtype)
     operator = jax.tree.map(lambda x: x if is_concrete(x) else draw(x), problem.operator)
@@ -100,7 +104,7 @@ def _probed(problem: FlatProblem) -> Sparsity | None:
     pattern = pattern + pattern.T + sp.eye_array(size, dtype=bool, format="csr")
     colours = _colours(pattern, _MOST_PRODUCT_ENTRIES // size)
     rows, columns = pattern.nonzero()
-    return None if colours is None else _planned(rows, columns, size, colours)
+    return None if colours is None else _planned(rows, columns, is_dual, colours)
 
 
 def _colours(pattern: sp.csr_array, most: int) -> Indices | None:

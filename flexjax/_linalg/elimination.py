@@ -6,6 +6,10 @@ updates can all run at once. What is left when the matrix has filled up is facto
 Every round must do work in proportion to the graph that it reads, so planning takes time in
 proportion to the plan. On a band that gives cyclic reduction, which is nested dissection.
 
+Any order is exact, but not every order rounds well. An equation's multiplier has only the shift on
+its diagonal, and taking that as a pivot swamps its unknowns' own slopes. So where it costs little
+more, a multiplier waits for its unknowns, which gives Cholesky's stable method (Bridson 2007).
+
 The factor is one array of slots: the diagonal, then a pair for each edge from a pivot to a later
 unknown, below and above the diagonal, then the dense tail, and last a zero and a one for padding.
 """
@@ -23,7 +27,9 @@ _LARGEST_TAIL = 3000
 _MOST_UPDATES = 30_000_000
 # The rest is taken as dense once every unknown is linked to this share of it. A dense update is
 # about 40 times as quick as a sparse one and needs no plan, so it pays well before all are linked.
-_DENSE_FROM = 1 / 10
+_DENSE_FROM, _DENSE_SPEED = 1 / 10, 40
+# Waiting mostly adds about a quarter to the work. An unknown in very many rows can add far more.
+_PRICE_OF_WAITING = 3
 # A round takes higher degrees too until it makes an update for every so many entries of the graph.
 # That adds fill, so we ask for little until planning has read many entries.
 _READS_PER_UPDATE, _READS_PER_UPDATE_IN_HASTE, _HASTE_FROM = 256, 16, 50_000_000
@@ -50,13 +56,25 @@ class _Order(NamedTuple):
     links: sp.csr_array  # a row for each pivot: the later unknowns that it is linked to
     tail: Indices
 
+    @property
+    def work(self) -> float:
+        """Of one factorisation, in sparse updates."""
+        return np.sum(np.diff(self.links.indptr) ** 2.0) + len(self.tail) ** 3 / 3 / _DENSE_SPEED
 
-def plan_elimination(rows: Indices, columns: Indices, size: int) -> Elimination | None:
+
+def plan_elimination(
+    rows: Indices, columns: Indices, size: int, is_dual: np.ndarray | None = None
+) -> Elimination | None:
     """None if the factor would be too large."""
     graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
     graph = graph + graph.T + sp.eye_array(size, dtype=bool, format="csr")
-    if (order := _by_degree(graph) or _along_band(graph)) is None:
+    order = _by_degree(graph, np.zeros(size, bool), _MOST_UPDATES) or _along_band(graph)
+    if order is None:
         return None
+    if is_dual is not None and is_dual.any():
+        budget = _PRICE_OF_WAITING * order.work
+        stable = _by_degree(graph, is_dual, min(budget, _MOST_UPDATES))
+        order = stable if stable and stable.work <= budget else order
     pivots, rounds, links, tail = order
     links.sort_indices()
     starts, later = links.indptr.astype(np.int64), links.indices
@@ -94,23 +112,28 @@ def plan_elimination(rows: Indices, columns: Indices, size: int) -> Elimination 
     )
 
 
-def _by_degree(graph: sp.csr_array) -> _Order | None:
-    size = len(graph.indptr) - 1
+def _by_degree(graph: sp.csr_array, is_late: np.ndarray, most_updates: float) -> _Order | None:
+    """An unknown that `is_late` waits for the others that the matrix links it to."""
+    size, (first, second) = len(is_late), graph.nonzero()
+    waits = ~is_late[first] & is_late[second]
+    waiting = sp.csr_array((waits[waits], (first[waits], second[waits])), graph.shape)
+    awaited = np.bincount(waiting.indices, minlength=size)
     left, updates, reads = np.arange(size), 0, 0
     pivots, rows = [left[:0]], [sp.csr_array((0, size), dtype=bool)]
     while len(left) > _SMALLEST_TAIL:
-        degrees = np.diff(graph.indptr).astype(np.int64) - 1
-        if degrees.min() > _DENSE_FROM * len(left) and len(left) <= _LARGEST_TAIL:
+        degrees, is_open = np.diff(graph.indptr).astype(np.int64) - 1, awaited[left] == 0
+        if degrees[is_open].min() > _DENSE_FROM * len(left) and len(left) <= _LARGEST_TAIL:
             break
         reads += graph.nnz
         share = _READS_PER_UPDATE if reads < _HASTE_FROM else _READS_PER_UPDATE_IN_HASTE
-        is_pivot = _independent(graph, degrees, graph.nnz / share)
+        is_pivot = _independent(graph, degrees, is_open, graph.nnz / share)
         is_pivot[np.argmax(degrees)] &= not is_pivot.all()  # The tail is never empty.
         updates += np.sum(degrees[is_pivot] ** 2)
-        if updates > _MOST_UPDATES:
+        if updates > most_updates:
             break
         links, rest = graph[is_pivot][:, ~is_pivot], left[~is_pivot]
         pivots.append(left[is_pivot])
+        np.subtract.at(awaited, waiting[pivots[-1]].indices, 1)
         named = links.data, rest[links.indices], links.indptr
         rows.append(sp.csr_array(named, (links.shape[0], size)))
         graph, left = (graph[~is_pivot][:, ~is_pivot] + links.T @ links).tocsr(), rest
@@ -120,9 +143,11 @@ def _by_degree(graph: sp.csr_array) -> _Order | None:
     return _Order(np.concatenate(pivots), np.cumsum(list(map(len, pivots))), links, left)
 
 
-def _independent(graph: sp.csr_array, degrees: Indices, least_work: float) -> np.ndarray:
-    """Unknowns of nearly the least degree, no two of them linked."""
-    is_open, is_chosen = np.ones(len(degrees), bool), np.zeros(len(degrees), bool)
+def _independent(
+    graph: sp.csr_array, degrees: Indices, is_open: np.ndarray, least_work: float
+) -> np.ndarray:
+    """Open unknowns of nearly the least degree, no two of them linked."""
+    is_open, is_chosen = is_open.copy(), np.zeros(len(degrees), bool)
     while is_open.any() and np.sum((degrees[is_chosen] + 1) ** 2) < least_work:
         candidates = np.flatnonzero(is_open & (degrees <= 1.5 * degrees[is_open].min() + 2))
         for i in candidates[np.argsort(degrees[candidates], kind="stable")].tolist():

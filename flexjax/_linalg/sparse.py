@@ -70,7 +70,10 @@ class SparseLU(AbstractInverse):
 
         slots = lax.scan(update, _add(slots, plan.diagonal, diagonal), plan.updates)[0]
         size, count = len(diagonal), len(plan.tail)
-        self.plan, self.tail = plan, factorise(slots[-2 - count**2 : -2].reshape(count, count))
+        # The updates round the shift away, and would leave redundant rows with a pivot of zero.
+        tail = slots[-2 - count**2 : -2].reshape(count, count)
+        tail = jnp.where(jnp.eye(count, dtype=bool), (1 + 2 * eps(values)) * tail, tail)
+        self.plan, self.tail = plan, factorise(tail)
         self.pivots = usable(slots[:size]).at[plan.tail].set(1)
         pivots = _take(jnp.concatenate([self.pivots, slots[-1:]]), plan.edges[:, 0])
         places = plan.edges[:, 2]

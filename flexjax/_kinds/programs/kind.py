@@ -48,7 +48,7 @@ class AbstractBounded(AbstractKind):
         model = _model(problem, piece)
         moves = finish.is_moving(model, piece.sides).astype(point.dtype)
         J, shift = model.linearise(point)[1], search.least_shift(point)
-        return search.factorised(model, J, moves, 1 - moves, shift, piece.softness)[0]
+        return search.factorised(model, J, moves, 1 - moves, shift, piece.softness).inverse
 
 
 class Interior(AbstractBounded):

@@ -5,7 +5,6 @@ leads to a solution as that product falls to zero. Arrays with two rows hold the
 the first and the upper bounds in the second.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..._linalg.base import Linear
 from ..._linalg.sparse import Sparse
 from ..._util.arrays import Flag, Matrix, Scalar, Vector, all_finite, divide, eps, norm, repeat
 from .model import Model
@@ -91,29 +91,35 @@ class Advance(NamedTuple):
     iterate: Iterate
     length: Scalar
     is_closing: Array  # the bounds whose slack vanishes faster than their force (Tapia 1980)
-    is_sound: Flag  # whether the linear solves were accurate
+    is_sound: Flag  # whether the linear solves were accurate enough to take the step
     is_held_back: Flag  # whether the shift kept a constraint from being met
+    is_noisy: Flag  # whether the factor's rounding did
 
 
 def advance(
-    model: Model, at: Iterate, F: Vector, J: Matrix | Sparse, solve: Callable[[Vector], Vector]
+    model: Model, at: Iterate, F: Vector, J: Matrix | Sparse, solve: Linear, shifts: Vector
 ) -> Advance:
-    """One step. `solve` inverts the system of `row_weights`, slightly regularised."""
+    """One step. `solve` inverts the system of `row_weights`, plus `shifts` on its diagonal."""
     has_bound, (a, b) = _has_bound(model), row_weights(model, at)
     r, products = residual(model, at, F), at.slacks * at.forces
     stiffness = jnp.sum(at.forces / at.slacks, axis=0)
 
-    def direction(change: Matrix) -> tuple[Iterate, Flag, Vector]:
-        """The move that removes r, and changes the products by `change`."""
+    def direction(change: Matrix) -> tuple[Iterate, Flag, tuple[Vector, Vector]]:
+        """The move that removes r and changes the products by `change`, and what it misses.
+
+        An exact factor would miss only the shifts times its last correction.
+        """
         shift = _net(jnp.where(has_bound, change + at.forces * at.excess, 0) / at.slacks)
         right = jnp.where(model.is_flipped, shift / (1 + stiffness), -a * shift) - a * r
 
         def refine(_: Array, known: tuple[Vector, ...]) -> tuple[Vector, ...]:
-            dz = known[0] + solve(known[2])
+            correction = solve(known[2])
+            dz = known[0] + correction
             dF = J @ dz
-            return dz, dF, right - a * dF - b * dz
+            return dz, dF, right - a * dF - b * dz, correction
 
-        dz, dF, miss = repeat(2, refine, (jnp.zeros_like(r), jnp.zeros_like(r), right))
+        zeros = jnp.zeros_like(r)
+        dz, dF, miss, correction = repeat(2, refine, (zeros, zeros, right, zeros))
         # Of two equal formulas for a flipped entry, each is taken where it rounds less.
         d_xi = jnp.where(stiffness > 1, divide(dz - shift, stiffness), -r - dF)
         dx = jnp.where(model.is_fixed, 0, jnp.where(model.is_flipped, d_xi, dz))
@@ -121,7 +127,7 @@ def advance(
         d_forces = jnp.where(has_bound, (change - at.forces * d_slacks) / at.slacks, 0)
         d_force = jnp.where(model.is_fixed & model.is_flipped, dz, _net(d_forces))
         move = Iterate(*model.swap(dx, d_force), d_slacks, d_forces, -at.excess)
-        return move, norm(miss) <= 2 * norm(right), miss
+        return move, norm(miss) <= 2 * norm(right), (miss, shifts * correction)
 
     def longest(move: Iterate) -> Scalar:
         rates = jnp.maximum(-move.slacks / at.slacks, divide(-move.forces, at.forces))
@@ -139,8 +145,8 @@ def advance(
         change = target - products - length * move.slacks * move.forces
         return change, move, jnp.where(k == 0, has_bound & closing, is_closing), is_sound, miss
 
-    start = -products, at, has_bound, np.True_, r
-    _, move, is_closing, is_sound, miss = repeat(2, predict_then_correct, start)
+    start = -products, at, has_bound, np.True_, (r, r)
+    _, move, is_closing, is_sound, (miss, by_shifts) = repeat(2, predict_then_correct, start)
     is_sound &= all_finite(move.z) & all_finite(move.forces)
     move = Iterate(*(jnp.where(is_sound, x, 0) for x in move))
     length = jnp.minimum(0.99 * longest(move), 1)
@@ -148,9 +154,10 @@ def advance(
         length = _within_the_model(model, at, F, J @ move.z, move.z, length, r, mean)
     of_rows = lambda x: norm(jnp.where(model.is_dual, x, 0))
     rounding = 16 * eps(r) * a * (abs(J) @ jnp.abs(at.z))
-    is_held_back = of_rows(miss) > jnp.maximum(0.3 * of_rows(a * r), of_rows(rounding))
+    misses = of_rows(miss) > jnp.maximum(0.3 * of_rows(a * r), of_rows(rounding))
+    is_noisy = misses & (of_rows(miss - by_shifts) > of_rows(by_shifts))
     length = jnp.where(is_sound, length, 0)
-    return Advance(moved(move, length), length, is_closing, is_sound, is_held_back)
+    return Advance(moved(move, length), length, is_closing, is_sound, misses & ~is_noisy, is_noisy)
 
 
 def _within_the_model(

@@ -5,7 +5,8 @@ has come much closer. A finish that fails costs only its step, since the path's 
 
 A shift on the Jacobian's diagonal steadies the factorisation where rows are redundant. But it also
 softens each constraint, and so hides the difference between two rows that are nearly parallel, or
-a slack that costs very much. When that holds a step back, the `softness` falls.
+a slack that costs very much. When that holds a step back, the `softness` falls. Too small a
+shift lets rounding spoil a factor that has no pivoting, and then it rises again.
 """
 
 from typing import NamedTuple
@@ -52,6 +53,12 @@ class Weighted(AbstractInverse):
         return self.inverse.solve(self.weights * b)
 
 
+class Factor(NamedTuple):
+    inverse: Weighted  # without the plan of its elimination, so that it can leave the solve
+    solve: Linear
+    shifts: Vector  # on the diagonal
+
+
 class Found(NamedTuple):
     """The end of a finish."""
 
@@ -79,7 +86,6 @@ class Search(NamedTuple):
     target: Scalar  # the relative gap at which to try a finish
     shift: Scalar  # added to the Jacobian's diagonal on the path
     softness: Scalar  # on the path
-    may_firm: Flag  # until a factor has been ruined by rounding, as a firmer one would be too
     sides: finish.Sides
     trial: Vector  # where the next finish starts
     trial_softness: Scalar
@@ -105,19 +111,19 @@ def _firmer(softness: Scalar) -> Scalar:
 
 def factorised(
     model: Model, J: Matrix | Sparse, a: Vector, b: Vector, shift: Array | float, softness: Scalar
-) -> tuple[Weighted, Linear]:
-    """The factor of the rows a Jᵢ + b eᵢ plus the shift, and its solve.
+) -> Factor:
+    """The factor of the rows a Jᵢ + b eᵢ plus the shift.
 
     Eliminating the unknowns first would square the constraints' condition. So the unknowns' rows
     are weighted down as the softness falls, and the pivots then take the constraints first.
     """
     own = jnp.abs(J.diagonal())
-    diagonal = b + a * jnp.maximum(shift * softness**2 - own, shift * own)
+    shifts = a * jnp.maximum(shift * softness**2 - own, shift * own)
     weights = jnp.where(model.is_dual, 1, softness / (a + softness * b))
-    system = J, weights * a, weights * diagonal
+    system = J, weights * a, weights * (b + shifts)
     inverse = shifted_inverse(*system, is_monotone=model.problem.operator.is_program)
     solve = solver_for(*system, inverse)
-    return Weighted(with_plan(inverse, None), weights), lambda b: solve(weights * b)
+    return Factor(Weighted(with_plan(inverse, None), weights), lambda b: solve(weights * b), shifts)
 
 
 def begin(model: Model, z: Vector, keeps_factor: bool = False) -> Search:
@@ -137,7 +143,6 @@ def begin(model: Model, z: Vector, keeps_factor: bool = False) -> Search:
         target=eps(z) ** 0.4 * one,
         shift=least_shift(z) * one,
         softness=one,
-        may_firm=jnp.array(True),
         sides=sides,
         trial=z,
         trial_softness=one,
@@ -154,11 +159,11 @@ def step(model: Model, search: Search, goal: Goal) -> Search:
     a, b = select(is_finishing, (moves, 1 - moves), path.row_weights(model, search.iterate))
     shift = jnp.where(search.phase == _CENTRE, _SPRING, search.shift)
     softness = jnp.where(is_finishing, search.trial_softness, search.softness)
-    factor, solve = factorised(model, J, a, b, shift, softness)
+    factor = factorised(model, J, a, b, shift, softness)
     ways = [
-        lambda: _centre(model, search, z, F, J, solve),
-        lambda: _follow(model, search, z, F, J, solve),
-        lambda: _finish(model, search, goal, z, J, factor, solve),
+        lambda: _centre(model, search, z, F, J, factor.solve),
+        lambda: _follow(model, search, z, F, J, factor),
+        lambda: _finish(model, search, goal, z, J, factor),
     ]
     return lax.switch(search.phase, ways)
 
@@ -177,10 +182,10 @@ def _centre(
 
 
 def _follow(
-    model: Model, search: Search, z: Vector, F: Vector, J: Matrix | Sparse, solve: Linear
+    model: Model, search: Search, z: Vector, F: Vector, J: Matrix | Sparse, factor: Factor
 ) -> Search:
-    new, length, is_closing, is_sound, is_held_back = path.advance(
-        model, search.iterate, F, J, solve
+    new, length, is_closing, is_sound, is_held_back, is_noisy = path.advance(
+        model, search.iterate, F, J, factor.solve, factor.shifts
     )
     F = F + J @ (new.z - z)
     terms, left = abs(J) @ jnp.abs(new.z) + jnp.abs(F), search.left * (1 - length)
@@ -191,9 +196,12 @@ def _follow(
     gap = divide(new.gap, jnp.abs(new.z) @ terms + eps(z) ** 0.75 * search.first_gap)
     distance = jnp.maximum(gap, left)
     is_due = is_sound & ((distance <= search.target) | (idle % 6 == 5))
-    softness = jnp.where(is_held_back & search.may_firm, _firmer(search.softness), search.softness)
-    softness = jnp.where(is_sound, softness, 1)
-    shift = jnp.where(is_sound | (search.softness < 1), 0.5, 30) * search.shift
+    softness = jnp.where(is_held_back, _firmer(search.softness), search.softness)
+    # Rounding first undoes any firming. Then it raises the shift, the more if it cost the step.
+    is_spoilt = is_noisy | ~is_sound
+    softness = jnp.where(is_spoilt, 1, softness)
+    raised = jnp.where(is_sound, 4 * search.shift, 30 * search.shift)
+    shift = jnp.where(is_spoilt & (search.softness == 1), raised, search.shift / 2)
     return search._replace(
         phase=jnp.where(is_due, jnp.int32(_FINISH), _FOLLOW),
         iterate=new,
@@ -203,7 +211,6 @@ def _follow(
         target=jnp.where(is_due, jnp.minimum(0.03 * distance, search.target), search.target),
         shift=jnp.maximum(shift, least_shift(z)),
         softness=softness,
-        may_firm=search.may_firm & is_sound,
         sides=finish.as_sides(model, is_closing),
         trial=new.z,
         trial_softness=softness,
@@ -212,21 +219,23 @@ def _follow(
 
 
 def _finish(
-    model: Model,
-    search: Search,
-    goal: Goal,
-    z: Vector,
-    J: Matrix | Sparse,
-    factor: Weighted,
-    solve: Linear,
+    model: Model, search: Search, goal: Goal, z: Vector, J: Matrix | Sparse, factor: Factor
 ) -> Search:
     sides, softness, best = search.sides, search.trial_softness, search.best
-    at, evidence, flatness, is_slow, guess = finish.finish(model, z, J, sides, solve, goal.start)
+    at, evidence, flatness, is_slow, guess = finish.finish(
+        model, z, J, sides, factor.solve, goal.start
+    )
     residual = residual_norm(model.problem.over_units(at.error))
     is_right = accepts(evidence, residual, goal.tolerance)
     miss = _miss(model, at)
     found = Found(
-        at, is_right, miss, sides, softness, flatness, None if best.factor is None else factor
+        at,
+        is_right,
+        miss,
+        sides,
+        softness,
+        flatness,
+        None if best.factor is None else factor.inverse,
     )
     is_better = is_right | (~best.is_right & (miss <= best.miss) & (residual < jnp.inf))
 
@@ -275,5 +284,5 @@ def finished(model: Model, z: Vector, goal: Goal) -> Found:
     search = begin(model, z)
     z = finish.snapped(model, search.trial, search.sides)
     J, moves = model.linearise(z)[1], finish.is_moving(model, search.sides).astype(z.dtype)
-    factor, solve = factorised(model, J, moves, 1 - moves, search.shift, search.softness)
-    return _finish(model, search, goal, z, J, factor, solve).best
+    factor = factorised(model, J, moves, 1 - moves, search.shift, search.softness)
+    return _finish(model, search, goal, z, J, factor).best
