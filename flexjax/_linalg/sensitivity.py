@@ -14,7 +14,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._schedule.sums import sums
-from .._util.arrays import Count, Flag, Mask, Scalar, Vector, divide, eps, irregular, repeat
+from .._util.arrays import (
+    Count,
+    Flag,
+    Mask,
+    Scalar,
+    Vector,
+    all_finite,
+    divide,
+    eps,
+    irregular,
+    repeat,
+)
 from .base import Linear
 
 # With fewer samples of rounding, all would too often miss the one direction that matters.
@@ -115,7 +126,8 @@ def _respond(system: System, b: Vector) -> tuple[Vector, Vector, Vector, Count, 
             jnp.where(k == _MOST_PASSES, image, whole),
         )
         image = system.apply(jnp.where(refines, change, jnp.where(k < last_pass, x, own(change))))
-        return x, change, image, whole, k + 1
+        # A factor that rounding has ruined gives NaN, and more passes would only repeat that.
+        return x, change, image, whole, jnp.where(all_finite(change), k, last_pass) + 1
 
     def goes_on(search: tuple) -> Flag:
         x, change, *_, k = search

@@ -155,7 +155,8 @@ def advance(
     of_rows = lambda x: norm(jnp.where(model.is_dual, x, 0))
     rounding = 16 * eps(r) * a * (abs(J) @ jnp.abs(at.z))
     misses = of_rows(miss) > jnp.maximum(0.3 * of_rows(a * r), of_rows(rounding))
-    is_noisy = misses & (of_rows(miss - by_shifts) > of_rows(by_shifts))
+    # A dense factor pivots, so a smaller shift does not make it round any worse.
+    is_noisy = misses & (of_rows(miss - by_shifts) > of_rows(by_shifts)) & isinstance(J, Sparse)
     length = jnp.where(is_sound, length, 0)
     return Advance(moved(move, length), length, is_closing, is_sound, misses & ~is_noisy, is_noisy)
 

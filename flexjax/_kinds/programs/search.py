@@ -228,15 +228,8 @@ def _finish(
     residual = residual_norm(model.problem.over_units(at.error))
     is_right = accepts(evidence, residual, goal.tolerance)
     miss = _miss(model, at)
-    found = Found(
-        at,
-        is_right,
-        miss,
-        sides,
-        softness,
-        flatness,
-        None if best.factor is None else factor.inverse,
-    )
+    kept = None if best.factor is None else factor.inverse
+    found = Found(at, is_right, miss, sides, softness, flatness, kept)
     is_better = is_right | (~best.is_right & (miss <= best.miss) & (residual < jnp.inf))
 
     changes = jnp.sum(guess != sides)
@@ -246,7 +239,8 @@ def _finish(
     # With a gentle slope unresolved, the point says little about the last few bounds.
     is_too_soft = is_near & is_slow & ~is_broken & (_firmer(softness) < softness)
     may_improve = is_near & ((changes > 0) | (not model.is_affine)) & ~is_right
-    goes_on = is_too_soft | ((may_improve | is_broken) & (search.guesses_left > 1))
+    may_improve |= is_broken & ~best.is_right
+    goes_on = is_too_soft | (may_improve & (search.guesses_left > 1))
     goes_on &= all_finite(at.error)
     softer = jnp.where(is_broken, 4 * softness, softness)
     back = jnp.where(search.first_gap > 0, jnp.int32(_FOLLOW), _CENTRE)
