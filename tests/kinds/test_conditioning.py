@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import flexjax as fx
+from flexjax._kinds.programs import finish
 from flexjax.problems import affine, composite, constrained, quadratic_program
 from flexjax.prox import Box, NonNegative
 
@@ -138,3 +139,19 @@ def test_a_program_with_noise_for_a_bound_returns_its_solution_whatever_the_stat
     q, orthant = -np.array([1.0, 1, 2, 1.5]), fx.prox.NonNegative()
     program = fx.problems.quadratic_program(np.eye(4), q, A, b, b, orthant)
     close(quiet_solve(program, solver=fx.InteriorPoint()).value.z, [0, 0, 0.75, 0.25], 1e-9)
+
+
+@pytest.mark.slow
+def test_an_error_that_a_rough_factor_leaves_in_a_small_unknown_is_no_speck(monkeypatch):
+    # The solution is (2²⁰, 1, 1), and the last row repeats the one before.
+    E, e = f32([[1, 0, 0], [1, 1, 0], [0, 1, -1], [0, 1, -1]]), f32([2**20, 2**20 + 1, 0, 0])
+    problem = by_program(f32(np.zeros((3, 3))), f32([0, 0, 1]), E, e)
+    close(solved(problem, solver=fx.InteriorPoint()).z / f32([2**20, 1, 1]), np.ones(3), 1e-6)
+
+    exact = finish._solve_on
+    rough = lambda model, *rest: exact(model, *rest).at[2].add(3 / model.problem.units[2])
+    monkeypatch.setattr(finish, "_solve_on", rough)
+    jax.clear_caches()
+    status = quiet_solve(problem, solver=fx.InteriorPoint()).status
+    jax.clear_caches()
+    assert status == fx.Status.STALLED

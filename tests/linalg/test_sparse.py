@@ -56,6 +56,33 @@ def test_a_band_too_long_for_few_rounds_is_eliminated_along_its_length(monkeypat
     check_factor(matrix, plan_elimination(*matrix.coords, 5000))
 
 
+def saddle(A):
+    """The matrix of a linear program's equations, and which of its unknowns are multipliers."""
+    matrix = sp.block_array([[None, A.T], [-A, None]]).tocoo()
+    return matrix, np.arange(sum(A.shape)) >= A.shape[1]
+
+
+def test_a_tiny_shift_on_the_multipliers_loses_no_digits():
+    A = sp.diags_array([-0.3, 1.0], offsets=[0, 1], shape=(200, 201))
+    matrix, is_dual = saddle(sp.vstack([A, sp.eye_array(1, 201)]))
+    diagonal, b = np.where(is_dual, 1e-13, 1e-6), np.random.default_rng(0).standard_normal(402)
+    plan = jax.device_put(plan_elimination(*matrix.coords, 402, is_dual))
+    found = jax.jit(lambda values: SparseLU(values, diagonal, plan).solve(b))(matrix.data)
+    close(found, spsolve((matrix + sp.diags_array(diagonal)).tocsc(), b), 1e-7)
+
+
+def test_multipliers_do_not_wait_for_an_unknown_that_is_in_every_row():
+    matrix, is_dual = saddle(sp.hstack([sp.eye_array(500), np.ones((500, 1))]))
+    assert len(plan_elimination(*matrix.coords, 1001, is_dual).tail) <= 16
+
+
+def test_a_repeated_row_leaves_the_factor_finite():
+    matrix, is_dual = saddle(sp.coo_array(np.ones((2, 600))))
+    plan = jax.device_put(plan_elimination(*matrix.coords, 602, is_dual))
+    solve = lambda values: SparseLU(values, np.full(602, 2.0**-42), plan, True).solve(np.ones(602))
+    assert np.isfinite(jax.jit(solve)(matrix.data)).all()
+
+
 def test_padding_makes_no_nan():
     matrix = band(200, 2)
     plan = jax.device_put(plan_elimination(*matrix.coords, 200))
