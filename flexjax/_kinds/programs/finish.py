@@ -13,16 +13,15 @@ from ..._linalg.base import Linear
 from ..._linalg.precise import precise_residual
 from ..._linalg.sensitivity import Flatness, System
 from ..._linalg.sparse import Sparse, spread
-from ..._success import Evidence
+from ..._success import Evidence, default_rtol
 from ..._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector, all_finite, eps, norm
 from .model import Model
 
 Sides = Int[Array, " n"]  # −1 on the lower bound, 1 on the upper, 0 between them
 
 _MOST_PASSES = 12
-# The roundings in one entry's error after the passes. A precise residual keeps those of the point
-# alone. Any other may keep what the default tolerance allows in float32.
-_LEFT_IF_PRECISE, _LEFT_OVER = 4, 1024
+_LEFT_OVER = 1024  # roundings in one entry, which is what the default tolerance allows in float32
+_LEFT_IF_PRECISE = 1 / 8  # of the default `rtol`: four roundings in float32, as of the point itself
 _DWARFS = 256  # so many roundings move the solution by less than 1% at a condition number of 300
 
 
@@ -141,15 +140,19 @@ def finish(
     wishes = jnp.where(moves, system.spread(crossed), jnp.abs(model.error(at.value, F)))
     is_unknown = jnp.any(wishes > rounding)
     is_unknown |= vanished_by_rounding(model.problem, at, terms, start)[0]
-    # Beside a flat direction the factor is rough. An error that the passes could not remove may lie
-    # along a slope that it misses, or in small unknowns that it cannot tell from specks.
-    left_over = (_LEFT_IF_PRECISE if model.is_affine else _LEFT_OVER) * precision * evidence.terms
-    is_flat = found.flatness != Flatness.REGULAR.value
-    is_unknown |= is_flat & jnp.any(jnp.abs(at.error) > left_over)
+    # An error that the passes could not remove may lie along a slope that the factor misses.
+    is_left = lambda share: jnp.any(jnp.abs(at.error) > share * evidence.terms)
+    is_doubtful = found.flatness == Flatness.DOUBTFUL.value
+    is_unknown |= is_doubtful & is_left(_LEFT_OVER * precision)
+    if model.is_affine:
+        # Any flat direction makes the factor rough. What it leaves in a small unknown would pass
+        # for a speck, but a precise residual shows that the passes did not converge.
+        is_flat = found.flatness != Flatness.REGULAR.value
+        is_unknown |= is_flat & is_left(_LEFT_IF_PRECISE * default_rtol(z.dtype))
     evidence = evidence._replace(uncertainty=jnp.where(is_unknown, 1, 0) + evidence.uncertainty)
 
     # The next guess lets go of the bounds that pull the wrong way, and takes those that it broke.
     guess = sides_at(model, jnp.where(model.is_flipped, at.value, reached), F, rounding / 2)
-    is_slow = (found.flatness == Flatness.DOUBTFUL.value) | (found.passes > 2)
+    is_slow = is_doubtful | (found.passes > 2)
     is_let_go = model.is_flipped & moves & ~model.is_fixed & (crossed != 0)
     return Finish(at, evidence, found.flatness, is_slow, jnp.where(is_let_go, 0, guess))

@@ -92,8 +92,8 @@ class Advance(NamedTuple):
     length: Scalar
     is_closing: Array  # the bounds whose slack vanishes faster than their force (Tapia 1980)
     is_sound: Flag  # whether the linear solves were accurate enough to take the step
-    is_held_back: Flag  # whether the shift kept a constraint from being met
-    is_noisy: Flag  # whether the factor's rounding did
+    misses: Flag  # whether the step leaves a constraint unmet
+    is_noisy: Flag  # whether it does so more by the factor's rounding than by its shift
 
 
 def advance(
@@ -155,10 +155,9 @@ def advance(
     of_rows = lambda x: norm(jnp.where(model.is_dual, x, 0))
     rounding = 16 * eps(r) * a * (abs(J) @ jnp.abs(at.z))
     misses = of_rows(miss) > jnp.maximum(0.3 * of_rows(a * r), of_rows(rounding))
-    # A dense factor pivots, so a smaller shift does not make it round any worse.
-    is_noisy = misses & (of_rows(miss - by_shifts) > of_rows(by_shifts)) & isinstance(J, Sparse)
+    is_noisy = misses & (of_rows(miss - by_shifts) > of_rows(by_shifts))
     length = jnp.where(is_sound, length, 0)
-    return Advance(moved(move, length), length, is_closing, is_sound, misses & ~is_noisy, is_noisy)
+    return Advance(moved(move, length), length, is_closing, is_sound, misses, is_noisy)
 
 
 def _within_the_model(

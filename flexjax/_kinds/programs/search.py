@@ -5,8 +5,8 @@ has come much closer. A finish that fails costs only its step, since the path's 
 
 A shift on the Jacobian's diagonal steadies the factorisation where rows are redundant. But it also
 softens each constraint, and so hides the difference between two rows that are nearly parallel, or
-a slack that costs very much. When that holds a step back, the `softness` falls. Too small a
-shift lets rounding spoil a factor that has no pivoting, and then it rises again.
+a slack that costs very much. When that holds a step back, the `softness` falls. A sparse
+factor bears that only in a finish, where a failure costs no more than its step.
 """
 
 from typing import NamedTuple
@@ -184,7 +184,7 @@ def _centre(
 def _follow(
     model: Model, search: Search, z: Vector, F: Vector, J: Matrix | Sparse, factor: Factor
 ) -> Search:
-    new, length, is_closing, is_sound, is_held_back, is_noisy = path.advance(
+    new, length, is_closing, is_sound, misses, is_noisy = path.advance(
         model, search.iterate, F, J, factor.solve, factor.shifts
     )
     F = F + J @ (new.z - z)
@@ -196,12 +196,13 @@ def _follow(
     gap = divide(new.gap, jnp.abs(new.z) @ terms + eps(z) ** 0.75 * search.first_gap)
     distance = jnp.maximum(gap, left)
     is_due = is_sound & ((distance <= search.target) | (idle % 6 == 5))
-    softness = jnp.where(is_held_back, _firmer(search.softness), search.softness)
-    # Rounding first undoes any firming. Then it raises the shift, the more if it cost the step.
-    is_spoilt = is_noisy | ~is_sound
-    softness = jnp.where(is_spoilt, 1, softness)
-    raised = jnp.where(is_sound, 4 * search.shift, 30 * search.shift)
-    shift = jnp.where(is_spoilt & (search.softness == 1), raised, search.shift / 2)
+    if isinstance(J, Sparse):
+        # This factor does not pivot, so the smaller its shift is, the worse it rounds.
+        softness, shift = search.softness, jnp.where(is_noisy, 4 * search.shift, search.shift / 2)
+    else:
+        softness = jnp.where(misses, _firmer(search.softness), search.softness)
+        softness, shift = jnp.where(is_sound, softness, 1), search.shift / 2
+    shift = jnp.where(is_sound | (search.softness < 1), shift, 30 * search.shift)
     return search._replace(
         phase=jnp.where(is_due, jnp.int32(_FINISH), _FOLLOW),
         iterate=new,
