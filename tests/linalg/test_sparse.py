@@ -76,6 +76,14 @@ def test_multipliers_do_not_wait_for_an_unknown_that_is_in_every_row():
     assert len(plan_elimination(*matrix.coords, 1001, is_dual).tail) <= 16
 
 
+def test_multipliers_do_not_wait_for_unknowns_that_are_linked_to_each_other():
+    A = sp.diags_array([-0.3, 1.0], offsets=[0, 1], shape=(200, 201))
+    matrix, is_dual = saddle(A)
+    matrix = (matrix + sp.block_diag([abs(band(201, 1)), sp.coo_array((200, 200))])).tocoo()
+    plans = (plan_elimination(*matrix.coords, 401, marks) for marks in (is_dual, None))
+    np.testing.assert_array_equal(*(plan.edges for plan in plans))
+
+
 def test_a_repeated_row_leaves_the_factor_finite():
     matrix, is_dual = saddle(sp.coo_array(np.ones((2, 600))))
     plan = jax.device_put(plan_elimination(*matrix.coords, 602, is_dual))
