@@ -39,6 +39,7 @@ def with_sparsity(problem: FlatProblem, may_probe: bool) -> FlatProblem:
     if size <= _SMALLEST or not all(prox.is_entrywise for prox in problem.proxes):
         return problem
     found, pattern = None, problem.operator.pattern()
+    # The plan needs these marks in NumPy, and `problem.is_dual` is traced on a large problem.
     is_dual = np.concatenate([np.full(b.layout.size, b.prox.is_dual) for b in problem.blocks])
     if pattern is not None and size <= _LARGEST_STATED:
         key = tuple(map(_digest, (*pattern, is_dual)))

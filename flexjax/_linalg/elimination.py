@@ -71,7 +71,7 @@ def plan_elimination(
     order = _by_degree(graph, np.zeros(size, bool), _MOST_UPDATES) or _along_band(graph)
     if order is None:
         return None
-    if is_dual is not None and _is_worth_waiting(graph, is_dual):
+    if is_dual is not None and is_dual.any() and _is_worth_waiting(graph, is_dual):
         budget = _PRICE_OF_WAITING * order.work
         stable = _by_degree(graph, is_dual, min(budget, _MOST_UPDATES))
         order = stable if stable and stable.work <= budget else order
@@ -116,7 +116,7 @@ def _is_worth_waiting(graph: sp.csr_array, is_dual: np.ndarray) -> bool:
     """Unknowns that are linked to each other may form a singular block, with pivots as poor as a
     multiplier's. So most of them must stand alone, as all do in a linear program."""
     is_alone = np.diff(graph[~is_dual][:, ~is_dual].indptr) == 1
-    return bool(is_dual.any() and 2 * is_alone.sum() > is_alone.size)
+    return bool(2 * is_alone.sum() > is_alone.size)
 
 
 def _by_degree(graph: sp.csr_array, is_late: np.ndarray, most_updates: float) -> _Order | None:

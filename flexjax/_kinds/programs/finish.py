@@ -21,7 +21,9 @@ Sides = Int[Array, " n"]  # −1 on the lower bound, 1 on the upper, 0 between t
 
 _MOST_PASSES = 12
 _LEFT_OVER = 1024  # roundings in one entry, which is what the default tolerance allows in float32
-_LEFT_IF_PRECISE = 1 / 8  # of the default `rtol`: four roundings in float32, as of the point itself
+# The share of the default `rtol` that a precise residual may keep. In float32 it is four roundings,
+# which leaves room for rounding the point itself.
+_LEFT_IF_PRECISE = 1 / 8
 _DWARFS = 256  # so many roundings move the solution by less than 1% at a condition number of 300
 
 
