@@ -16,6 +16,8 @@ from flexjax._kinds.games.logit import Logit
 from .helpers import close
 
 # Operations in the lowered program, with a tenth to spare. Raise one only for a good reason.
+# Dense QPs and general-sum games each hold two methods: under `jit` a fallback compiles with the
+# method before it. The budgets of `ActiveSet` and `LemkeHowson` hold those methods alone.
 BUDGETS = {
     "exact games": 690,
     "logit games, gradient": 3750,
@@ -23,9 +25,10 @@ BUDGETS = {
     "dense QPs, gradient": 5150,
     "games by `LemkeHowson`": 760,
     "QPs by `ActiveSet`, gradient": 2100,
-    "a layer, gradient": 2950,
-    "a market, gradient": 3650,
+    "a layer, gradient": 3650,
+    "a market, gradient": 4750,
     "a sparse QP, gradient": 4650,
+    "two robots, gradient": 9150,
 }
 
 
@@ -46,8 +49,8 @@ def test_a_job_keeps_to_its_budget_of_operations(name):
 
 
 def test_without_jit_a_safeguard_is_traced_only_if_some_member_needs_it(monkeypatch):
-    calls, rescue = [], Logit.rescue
-    monkeypatch.setattr(Logit, "rescue", lambda *args: calls.append(1) or rescue(*args))
+    calls, fall_back = [], Logit.fall_back
+    monkeypatch.setattr(Logit, "fall_back", lambda *args: calls.append(1) or fall_back(*args))
 
     def first_action(A, temperature):
         solution = fx.solve(fx.problems.matrix_game(A, temperature=temperature))
