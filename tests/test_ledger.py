@@ -11,53 +11,25 @@ from benchmarks.ledger.program_truth import Program, instance_of
 from benchmarks.ledger.programs import GAPS, NEARLY_PARALLEL
 
 COUNT, SEED = 50, 0
+BY_PIVOTS = "quadratic_program by ActiveSet"
 # The least shares that are right, in percent: of the values, and of the gradients that are judged.
 # They lie about three standard deviations below the shares in the manual.
 USUAL_SHARES = 94, 88
 LOWER_SHARES = {
-    "quadratic_program: parallel equalities, 1e-3 or 1e-8": (92, 72),
-    "quadratic_program: parallel equalities, 3e-4 or 6e-13": (92, 73),
-    "quadratic_program: parallel equalities, 3e-5 or 6e-14": (72, 8),
-    "quadratic_program: portfolio, 1e-3 or 1e-8": (92, 81),
-    "quadratic_program: portfolio, 3e-4 or 6e-13": (92, 66),
-    "quadratic_program: portfolio, 3e-5 or 6e-14": (89, 0),
-    "quadratic_program: thin wedge, 1e-3 or 1e-8": (92, 83),
-    "quadratic_program: thin wedge, 3e-4 or 6e-13": (91, 70),
-    "quadratic_program: thin wedge, 3e-5 or 6e-14": (51, 1),
-    "quadratic_program: unbounded": (87, 0),
-    "quadratic_program: unstable dynamics, 1.8": (23, 13),
-    "constrained: parallel equalities, 1e-3 or 1e-8": (89, 72),
-    "constrained: parallel equalities, 3e-4 or 6e-13": (65, 52),
-    "constrained: parallel equalities, 3e-5 or 6e-14": (0, 0),
-    "constrained: portfolio, 1e-3 or 1e-8": (92, 81),
-    "constrained: portfolio, 3e-4 or 6e-13": (92, 71),
-    "constrained: portfolio, 3e-5 or 6e-14": (40, 0),
-    "constrained: thin wedge, 1e-3 or 1e-8": (87, 80),
-    "constrained: thin wedge, 3e-4 or 6e-13": (61, 44),
-    "constrained: thin wedge, 3e-5 or 6e-14": (0, 0),
-    "constrained: unstable dynamics, 1.8": (23, 13),
-    "quadratic_program: portfolio, 3e-6 or 6e-15": (14, 0),
-    **{
-        f"{rows}, 3e-6 or 6e-15": (0, 0)
-        for rows in (
-            *("quadratic_program: parallel equalities", "quadratic_program: thin wedge"),
-            *(
-                "constrained: parallel equalities",
-                "constrained: portfolio",
-                "constrained: thin wedge",
-            ),
-        )
-    },
-    # The named method leaves what is ill-conditioned to the interior-point method.
-    **{
-        f"quadratic_program by ActiveSet: {rows}, {apart}": (70, 70) if "1e-2" in apart else (0, 0)
-        for rows in NEARLY_PARALLEL
-        for apart in GAPS
-    },
-    "quadratic_program by ActiveSet: slacks weighted 1e7": (0, 0),
-    "quadratic_program by ActiveSet: unstable dynamics, 1.8": (23, 23),
+    # These rows are 25 roundings apart. Where they come closer still, a stall is the right answer.
+    "quadratic_program: parallel equalities, 3e-6 or 6e-15": (45, 45),
+    "quadratic_program: portfolio, 3e-6 or 6e-15": (65, 55),
+    "quadratic_program: thin wedge, 3e-6 or 6e-15": (42, 42),
+    "constrained: thin wedge, 3e-6 or 6e-15": (80, 80),
+    **{f"{BY_PIVOTS}: {rows}, 1e-2 or 2e-11": (70, 70) for rows in NEARLY_PARALLEL},
+    f"{BY_PIVOTS}: unstable dynamics, 1.8": (23, 23),
     "logit game: columns in their own units, at 1e-4": (92, 80),
     "logit game: entries in their own units, at 1e-4": (92, 65),
+}
+# These are beyond their method, and are here to show that it says so: most must end `STALLED`.
+ONLY_FLAGGED = {
+    *(f"{BY_PIVOTS}: {rows}, {x}" for rows in NEARLY_PARALLEL for x in GAPS if "1e-2" not in x),
+    f"{BY_PIVOTS}: slacks weighted 1e7",
 }
 QUICK = "exact game", "prox: L1"  # These take one compilation each.
 FAMILIES = {family.title: family for family in ledger.FAMILIES}
@@ -67,7 +39,9 @@ def marked(title):
     return pytest.param(title, marks=() if title.startswith(QUICK) else pytest.mark.slow)
 
 
-@pytest.mark.parametrize("title", [marked(title) for title in FAMILIES])
+@pytest.mark.parametrize(
+    "title", [marked(title) for title in FAMILIES if title not in ONLY_FLAGGED]
+)
 def test_nothing_is_false_and_enough_is_right(title):
     tallies = ledger.counts(ledger.trial(FAMILIES[title], np.float32, COUNT, SEED))
     assert [tally["false"] for tally in tallies] == [0, 0]
@@ -75,8 +49,18 @@ def test_nothing_is_false_and_enough_is_right(title):
         assert 100 * tally["right"] >= share * sum(tally.values())
 
 
-def test_every_lower_share_belongs_to_a_family():
-    assert LOWER_SHARES.keys() <= FAMILIES.keys()
+@pytest.mark.slow
+@pytest.mark.parametrize("title", sorted(ONLY_FLAGGED))
+def test_what_is_beyond_a_method_ends_stalled(title):
+    outcomes = ledger.trial(FAMILIES[title], np.float32, COUNT, SEED)
+    assert [tally["false"] for tally in ledger.counts(outcomes)] == [0, 0]
+    flagged = [x.status for x in outcomes if x.value_verdict == "flagged"]
+    assert set(flagged) == {fx.Status.STALLED} and len(flagged) > COUNT / 2
+
+
+def test_every_lower_share_belongs_to_a_family_and_can_fail():
+    assert LOWER_SHARES.keys() <= FAMILIES.keys() - ONLY_FLAGGED
+    assert all(values > 0 for values, _ in LOWER_SHARES.values())
 
 
 def two_rows(gap, difference):
@@ -101,8 +85,8 @@ def test_the_reference_sees_the_rounded_data():
     assert instance_of(program, np.float32, status=fx.Status.INFEASIBLE) is not None
 
 
-def test_redundant_rows_have_a_gradient_in_q_only():
-    assert set(instance_of(two_rows(0, 0), np.float32).gradient) == {"q"}
+def test_redundant_rows_have_a_gradient_in_the_objective_only():
+    assert set(instance_of(two_rows(0, 0), np.float32).gradient) == {"q", "P"}
 
 
 @pytest.mark.parametrize(

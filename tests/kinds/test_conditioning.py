@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linear_sum_assignment
 
 import flexjax as fx
-from flexjax._kinds.programs import finish
 from flexjax.problems import affine, composite, constrained, quadratic_program
 from flexjax.prox import Box, NonNegative
 
@@ -55,15 +55,20 @@ def test_nearly_parallel_rows_in_the_general_loop(options):
         solution = two_rows(
             by_program, f32, 2.0**-bits, 2.0 ** (1 - bits), max_steps=999, **options
         )
-        assert not solution.success or np.abs(solution.value.z - f32([1, 2, 0])).max() < 2e-2, bits
+        if solution.success:
+            close(solution.value.z, [1, 2, 0], 2e-2)
+        else:  # The slope along the rows' difference is the square of their gap.
+            assert bits > 6 and solution.status in (fx.Status.STALLED, fx.Status.MAX_STEPS), bits
 
 
+@pytest.mark.slow
 def test_a_portfolio_in_gross_returns():
     E, e = f32([[1, 1, 1], [1, 1.0006, 1.0007]]), f32([1, 1.00065])
     value = solved(by_program(np.eye(3, dtype=f32), np.zeros(3, f32), E, e, NonNegative()))
     close(value.z, np.linalg.pinv(np.float64(E)) @ np.float64(e), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_heavily_weighted_slack():
     for weight in (1e4, 1e6, 1e7):
         data = f32(np.diag([1, 1, weight])), f32([-1, 0, 0]), f32([[1, 1, -1], [-1, 0, 0]])
@@ -80,7 +85,7 @@ def test_control_of_an_unstable_state(dtype):
         E, e = np.c_[I - growth * np.eye(30, k=-1), -I], growth * start * I[0]
         data = map(dtype, (np.eye(60), np.zeros(60), E, e))
         solution = quiet_solve(by_program(*data, Box(-bound, bound)))
-        assert solution.success or (growth == 1.8 and solution.status == fx.Status.STALLED)
+        assert solution.success
         if solution.success:
             rest = 1 / (growth - 1)
             states = rest + (start - rest) * growth ** np.arange(1, 31)
@@ -109,7 +114,9 @@ def test_a_hinge_that_the_pattern_misses(threshold):
 def test_the_equilibrium_of_greatest_entropy():
     """In a symmetric game its set is Ax ≥ 0, and it shares a repeated action out evenly.
 
-    Where an action is unused the multipliers are infinite, so a few answers cannot be verified.
+    Not all 40 can be asked to succeed. Where an action is unused, the entropy's slope is infinite
+    and no finite multipliers exist, so the conditions that `solve` tests have no exact solution.
+    Every value must be right all the same, and a failure must be a stall.
     """
     rng = np.random.default_rng(0)
     G = rng.standard_normal((40, 5, 5))
@@ -123,6 +130,7 @@ def test_the_equilibrium_of_greatest_entropy():
 
     solution = jax.vmap(most_even)(G[:, repeats][:, :, repeats])
     assert solution.success.sum() >= 37, solution.message
+    assert {*solution.status.tolist()} <= {fx.Status.SUCCESS, fx.Status.STALLED}
     close(solution.value.z, np.asarray(x)[:, repeats] * [0.5, 1, 1, 1, 1, 0.5], 1e-3)
 
 
@@ -133,25 +141,66 @@ def test_a_truncated_program_keeps_its_progress():
     close(solution.value.z, [0, 1], 0.2)
 
 
-def test_a_program_with_noise_for_a_bound_returns_its_solution_whatever_the_status():
+def test_a_program_with_round_off_in_its_right_hand_side():
     """The first row cannot be met, by one rounding. The rest is a projection onto a simplex."""
     A, b = np.array([[1.0, 1, 0, 0], [1, 0, 1, 1]]), np.array([-1e-16, 1])
     q, orthant = -np.array([1.0, 1, 2, 1.5]), fx.prox.NonNegative()
     program = fx.problems.quadratic_program(np.eye(4), q, A, b, b, orthant)
-    close(quiet_solve(program, solver=fx.InteriorPoint()).value.z, [0, 0, 0.75, 0.25], 1e-9)
+    close(solved(program, solver=fx.InteriorPoint()).z, [0, 0, 0.75, 0.25], 1e-9)
 
 
 @pytest.mark.slow
-def test_an_error_that_a_rough_factor_leaves_in_a_small_unknown_is_no_speck(monkeypatch):
-    # The solution is (2²⁰, 1, 1), and the last row repeats the one before.
+def test_a_small_unknown_beside_a_huge_one_and_a_repeated_row():
     E, e = f32([[1, 0, 0], [1, 1, 0], [0, 1, -1], [0, 1, -1]]), f32([2**20, 2**20 + 1, 0, 0])
     problem = by_program(f32(np.zeros((3, 3))), f32([0, 0, 1]), E, e)
     close(solved(problem, solver=fx.InteriorPoint()).z / f32([2**20, 1, 1]), np.ones(3), 1e-6)
 
-    exact = finish._solve_on
-    rough = lambda model, *rest: exact(model, *rest).at[2].add(3 / model.problem.units[2])
-    monkeypatch.setattr(finish, "_solve_on", rough)
-    jax.clear_caches()
-    status = quiet_solve(problem, solver=fx.InteriorPoint()).status
-    jax.clear_caches()
-    assert status == fx.Status.STALLED
+
+@pytest.mark.slow
+@both_dtypes
+def test_round_off_that_stands_for_zero_in_each_precision(dtype):
+    """Anything well beyond it is a real contradiction."""
+
+    def solve(first):
+        A, b = dtype([[1, 1, 0, 0], [1, 0, 1, 1]]), jnp.stack([first, 1 + 0 * first])
+        data = np.eye(4, dtype=dtype), -dtype([1, 1, 2, 1.5]), A, b, b
+        return fx.solve(quadratic_program(*data, NonNegative()))
+
+    solution = jax.vmap(solve)(dtype([-1e-16, -np.finfo(dtype).eps / 2, 1e-16, -1e-3]))
+    assert solution.status.tolist() == [0, 0, 0, fx.Status.INFEASIBLE]
+    close(solution.value.z[:3], np.tile([0, 0, 0.75, 0.25], 3), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("far", [1e6, 1e7])
+def test_large_data_elsewhere_excuses_no_contradiction(far):
+    A, lower, upper = f32([[1, 0], [1, 0], [0, 1]]), f32([0.1, -np.inf, far]), f32([np.inf, 0, far])
+    assert not quiet_solve(
+        quadratic_program(np.eye(2, dtype=f32), f32([0, 0]), A, lower, upper)
+    ).success
+
+
+@pytest.mark.slow
+def test_the_value_of_an_assignment_with_tied_costs_has_a_plan_for_its_gradient():
+    costs = f32(np.random.default_rng(0).integers(0, 4, (200, 16)))
+    costs[0] = [1, 0, 2, 1, 0, 0, 3, 0, 1, 0, 0, 3, 2, 0, 2, 1]
+    ones, I = np.ones((1, 4)), np.eye(4)
+    A = f32(np.vstack([np.kron(I, ones), np.kron(ones, I), np.zeros((4, 16))]))
+    bounds = f32(np.repeat([1, -np.inf], [8, 4])), f32(np.repeat([1, 0], [8, 4]))
+    value = lambda c: c @ fx.solve(quadratic_program(None, c, A, *bounds, NonNegative())).value.z
+    values, plans = jax.vmap(jax.value_and_grad(value))(costs)
+    best = [c[linear_sum_assignment(c)].sum() for c in costs.reshape(-1, 4, 4)]
+    close([values, np.sum(plans * costs, 1)], [best, best], 1e-5)
+    close(plans @ A[:8].T, np.ones((200, 8)), 1e-5)
+    assert plans.min() >= -1e-5
+
+
+@pytest.mark.slow
+def test_the_derivative_where_two_inequalities_hold_and_every_number_is_zero():
+    def first(t):
+        distance = composite(lambda x: jnp.sum((x - t) ** 2) / 2)
+        both = lambda x: jnp.stack([x.sum(), -x.sum()])
+        return fx.solve(constrained(distance, np.zeros(2, f32), ineq=both)).value.z[0]
+
+    targets = f32([[0, 0], [1, 1], [1e-20, 0], [1, -1]])
+    close(jax.vmap(jax.grad(first))(targets), np.tile([0.5, -0.5], 4), 1e-5)
