@@ -11,10 +11,10 @@ from ._directions.halpern import Halpern
 from ._directions.handover import Handover
 from ._directions.jsymmetric import JSymmetric
 from ._directions.newton import Newton
+from ._kinds.active_set.kind import ActiveSet
 from ._kinds.games.lemke_howson import LemkeHowson
 from ._kinds.games.pivoting import Pivoting
-from ._kinds.programs.active_set import ActiveSet
-from ._kinds.programs.interior_point import InteriorPoint
+from ._kinds.interior.solver import InteriorPoint
 from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status
 from ._solve import solve

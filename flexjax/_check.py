@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ._flat.flatten import flatten
+from ._flat.jacobians import has_forward_derivative
 from ._flat.probing import slope_along
 from ._flat.problem import FlatProblem
-from ._operators.players import AbstractPlayers
+from ._operators.constrained import AbstractConstrained, owners_of
 from ._problem import Problem
-from ._saddles import players_at_saddles
+from ._saddles import constrained_players_at_saddles, players_at_saddles
 from ._schedule.platform import full_precision
 from ._util.arrays import Scalar, eps
 from ._util.inputs import is_concrete, require_count
@@ -56,7 +57,7 @@ class Diagnosis:
         if self.ok and self.monotonicity_witness is None:
             lines.append("No fault found: F looks monotone, and the prox valid.")
         elif self.ok:
-            lines.append("No fault found. F is not monotone, but a `normal_form` need not be.")
+            lines.append("No fault found. F is not monotone, but this kind of game need not be.")
         if self.lipschitz > 0:
             lines.append(f"The Lipschitz constant is at least {self.lipschitz:.4g}.")
         return "\n".join(lines)
@@ -65,8 +66,8 @@ class Diagnosis:
 def check(problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int = 0) -> Diagnosis:
     """Look near `z0` for evidence against monotonicity, `lipschitz` and the prox.
 
-    Given a solution of `nash` or `minimax` as `z0`, it also says whether a player sits at a saddle
-    or a maximum of their own loss. It needs no derivative. Call it outside `jit`.
+    Given a solution of a problem that is built from losses as `z0`, it also says whether a player
+    sits at a saddle or a maximum of their own loss. Call it outside `jit`.
 
     Args:
         problem: What to check.
@@ -80,11 +81,16 @@ def check(problem: Problem, z0: PyTree = None, *, samples: int = 64, seed: int =
         if not all(map(is_concrete, jax.tree.leaves((flat, z0)))):
             raise TypeError("`check` reads the numbers: call it outside `jit`, `vmap` and `grad`.")
         z = np.asarray(flat.layout.flatten(z0))
-        found = _diagnose(flat, z, samples, seed)
-        if not isinstance(problem.F, AbstractPlayers):
+        owners = owners_of(problem.F, flat.layout.unflatten(jnp.asarray(z)))
+        is_constrained = owners is not None and isinstance(problem.F, AbstractConstrained)
+        is_local = is_constrained and flat.has_boxes and has_forward_derivative(flat)
+        found = _diagnose(flat, z, samples, seed, is_local or flat.operator.is_normal_form)
+        if owners is None or (is_constrained and not is_local):
             return found
-        owners = problem.F.owners(flat.layout.unflatten(jnp.asarray(z)))
-        players = players_at_saddles(flat, z, owners, found.lipschitz, seed)
+        if is_local:
+            players = constrained_players_at_saddles(problem, z0, found.lipschitz)
+        else:
+            players = players_at_saddles(flat, z, owners, found.lipschitz, seed)
         return dataclasses.replace(found, findings=(*map(_at_saddle, players[:5]), *found.findings))
 
 
@@ -109,7 +115,9 @@ def _prox(problem: FlatProblem, points: Points, step: Scalar) -> Points:
 _slope_along = eqx.filter_jit(slope_along)
 
 
-def _diagnose(problem: FlatProblem, z: np.ndarray, samples: int, seed: int) -> Diagnosis:
+def _diagnose(
+    problem: FlatProblem, z: np.ndarray, samples: int, seed: int, may_be_nonmonotone: bool
+) -> Diagnosis:
     rng, dtype = np.random.default_rng(seed), z.dtype
     F = lambda points: np.asarray(_F(problem, jnp.asarray(points, dtype)), float)
     step = 0.5
@@ -150,7 +158,7 @@ def _diagnose(problem: FlatProblem, z: np.ndarray, samples: int, seed: int) -> D
     F_noise = noise * (_length(Fu, Fv) + lipschitz * _length(u, v))
     worst = _least_cosine(u - v, Fu - Fv, 0 * F_noise, F_noise)
     witness = None if worst is None else as_pair(u[worst], v[worst])
-    if witness is not None and not problem.operator.is_normal_form:
+    if witness is not None and not may_be_nonmonotone:
         findings.append(
             "F is not monotone (see `monotonicity_witness`), so convergence is not guaranteed. "
             "Is each loss convex? In a saddle-point problem, is the maximiser's gradient negated?"

@@ -1,11 +1,15 @@
 """Find the players who sit where their own loss is flat, but curves downward."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ._flat.problem import FlatProblem
+from ._problem import Problem
 from ._util.arrays import Scalar, Vector, eps
+from .measures import curvature, natural_residual
 
 _KRYLOV_SIZE = 24
 
@@ -21,6 +25,16 @@ def _curvature(problem: FlatProblem, v: Vector, own: Vector, move: Vector, step:
     free = own * slope(prox, v, move)
     force = own * (step * slope(problem.F, prox(v), free) + move - free)
     return own * slope(prox, v, force)
+
+
+def constrained_players_at_saddles(problem: Problem, value: PyTree, lipschitz: float) -> list[int]:
+    """Away from a solution the multipliers mean nothing, and so does the curvature."""
+    curvatures = curvature(problem, value)
+    size = max(np.abs(x).max(initial=0) for x in jax.tree.leaves(value))
+    residual = natural_residual(problem, value, 1 / (lipschitz or 1))
+    if not residual <= eps(curvatures) ** 0.5 * lipschitz * size:
+        return []
+    return np.flatnonzero(curvatures < -100 * eps(curvatures) * lipschitz).tolist()
 
 
 def players_at_saddles(

@@ -19,9 +19,10 @@ class Status(enum.IntEnum):
         MAX_STEPS: The steps ran out.
         NONFINITE: A NaN or infinity appeared, or a traced argument was invalid.
         STALLED: The iterates stopped improving, or the precision cannot pin the solution down.
-        DIVERGED: The iterates or the residual ran away.
+        DIVERGED: The iterates or the residual ran away, or F has underflowed.
         INFEASIBLE: No point meets the constraints of a `quadratic_program`.
         UNBOUNDED: The objective of a `quadratic_program` has no least value.
+        SADDLE: The first-order conditions hold, but a player gains by a small feasible move.
     """
 
     SUCCESS = 0
@@ -31,6 +32,7 @@ class Status(enum.IntEnum):
     DIVERGED = 4
     INFEASIBLE = 5
     UNBOUNDED = 6
+    SADDLE = 7
 
 
 class ConvergenceWarning(UserWarning):
@@ -64,8 +66,8 @@ _MESSAGES = {
     Status.SUCCESS: "The value is the solution, to the tolerance.",
     Status.MAX_STEPS: (
         "The solver ran out of steps. If the residual is still falling, raise `max_steps` or "
-        "loosen the tolerance. If not, the problem may have no solution, or F may not be "
-        "monotone and continuous." + _SMOOTH
+        "loosen the tolerance. If not, the problem may have no solution, as when it is "
+        "infeasible or unbounded, or F may not be monotone and continuous." + _SMOOTH
     ),
     Status.NONFINITE: (
         "The solver met a NaN or an infinity. Look for one in the data and `z0`, and start "
@@ -76,13 +78,13 @@ _MESSAGES = {
         "The solver stopped improving. If the residual is small, "
         "this precision cannot pin the solution down to the tolerance: the problem is too "
         "ill-conditioned, or `atol` or `rtol` too fine. If it is large, the problem may have no "
-        "solution, or F may not be monotone and continuous. Huge `value.multipliers` point to "
-        "infeasible constraints. Where `ActiveSet` ends so, as for a singular P, use "
-        "`InteriorPoint`." + _SMOOTH
+        "solution, as when it is infeasible or unbounded, or F may not be monotone and continuous. "
+        "Huge `value.multipliers` point to infeasible constraints. Where `ActiveSet` ends so, as "
+        "for a singular P, use `InteriorPoint`." + _SMOOTH
     ),
     Status.DIVERGED: (
-        "The iterates ran away. The problem may have no solution, as with infeasible "
-        "constraints, or F may not be monotone."
+        "The iterates ran away, or to where F underflows. The problem may have no solution, as "
+        "when it is infeasible or unbounded, or F may not be monotone."
     ),
     Status.INFEASIBLE: (
         "No point meets the constraints. The rows at which `value.multipliers` is not zero "
@@ -93,17 +95,24 @@ _MESSAGES = {
         "The objective falls without end along a feasible direction. `value.z` is a feasible "
         "point. Look for a missing constraint, or a wrong sign in `q`."
     ),
+    Status.SADDLE: (
+        "The first-order conditions hold at the value, but some player's loss curves downward "
+        "along a move that the constraints allow, so this is no equilibrium. Start from another "
+        "point, above all if this start is symmetric. If that does not help, check the signs of "
+        "the losses: the game may have no equilibrium. `flexjax.measures.curvature` shows which "
+        "player gains."
+    ),
 }
 
 
 def explain(status: Status, dtype: np.dtype, fixed_step: bool) -> str:
     """What a status means, and what to try."""
     message = _MESSAGES[status]
-    if status in (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED):
+    if status in (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED, Status.SADDLE):
         return message
     if dtype == np.float32 and status in (Status.STALLED, Status.MAX_STEPS):
         message += (
-            " This solve ran in float32: for more digits set "
+            " This problem is in float32: for more digits set "
             '`jax.config.update("jax_enable_x64", True)` and pass float64 data.'
         )
     if fixed_step:

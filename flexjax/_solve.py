@@ -6,6 +6,8 @@ This is the only place that asks what kind of problem it holds.
 import dataclasses
 import math
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -22,27 +24,35 @@ from ._flat.game import as_game, is_finite_game, restated
 from ._flat.jacobians import fits_dense, has_forward_derivative
 from ._flat.problem import FlatProblem
 from ._flat.sparsity import with_sparsity
+from ._kinds import conditions
+from ._kinds.active_set.kind import ActiveSet, Pivoted
+from ._kinds.active_set.wide import WidePivoted
 from ._kinds.base import AbstractKind, Outcome, Request
 from ._kinds.games.exact import Exact
 from ._kinds.games.general_sum import GeneralSum
 from ._kinds.games.lemke_howson import Bimatrix, LemkeHowson, is_exact_pair
 from ._kinds.games.logit import Logit
 from ._kinds.games.pivoting import Pivoting
+from ._kinds.general.default import default_plan
 from ._kinds.general.kind import General
-from ._kinds.general.plan import Plan, default_plan, interior_plan
+from ._kinds.general.wide import WideGeneral
+from ._kinds.interior.curvature import Players
+from ._kinds.interior.kind import Interior, SaddleTest
+from ._kinds.interior.solver import InteriorPoint
 from ._kinds.layers.kind import Layer
-from ._kinds.programs.active_set import Active, ActiveSet, suits_pivots
-from ._kinds.programs.interior_point import InteriorPoint
-from ._kinds.programs.kind import Interior
-from ._loop.driver import Options
+from ._loop.plan import Options, Plan
 from ._operators.base import AbstractOperator
+from ._operators.constrained import AbstractConstrained, owners_of
+from ._operators.players import SaddleField
 from ._operators.reduced import AbstractReduced
 from ._problem import Problem
+from ._schedule.devices import naming_check_vma
 from ._schedule.platform import full_precision
 from ._solution import ConvergenceWarning, History, Solution, Status, explain, require_value
 from ._solvers.base import AbstractSolver
 from ._solvers.direct import AbstractDirectSolver
 from ._success import Tolerance, default_rtol
+from ._util.arrays import Vector
 from ._util.inputs import (
     cast,
     cast_floats,
@@ -55,10 +65,6 @@ from ._util.inputs import (
 from ._util.layout import Layout
 
 _IMPLICIT = Implicit()
-_LARGEST_TABLE = 4096  # unknowns of a game or a program that is solved with dense matrices
-_SMALL_GAME = 64  # actions, up to which the pivots alone solve every family in the ledger
-_SMALL_PROGRAM = 512  # unknowns and rows, up to which a try by pivots costs little if it fails
-_LARGEST_UNPROBED = 256  # unknowns up to which a dense factor is quicker than finding a pattern
 
 
 def solve(
@@ -85,12 +91,13 @@ def solve(
         z0: The start, any pytree of real arrays. By default `problem.start`.
         solver: By default the structure picks the method: simplex or Newton for a matrix
             game, active set for a small dense quadratic program, interior point for other
-            constraints, and otherwise a `ProxFLEX`. It finds its own units. The paper's methods,
-            if you name them, run in your units.
+            constraints, and otherwise a `ProxFLEX`. It scales the problem itself. The paper's
+            methods, if you name them, run in your units.
         atol: The absolute tolerance, in the units of F.
         rtol: The relative tolerance. By default 1e-9 in float64 and 4e-6 in float32.
         max_steps: The most steps to take. By default 10,000 for the default solver,
-            100,000 for one that you name, and 1,000 with `Unrolled`.
+            100,000 for one that you name, 1,000 with `Unrolled`, and 500 for a small CVXPY
+            model with cones.
         adjoint: How derivatives are computed: `Implicit()` or `Unrolled()`.
         history: Whether to record each step in `solution.history`.
         progress: Whether to draw a progress bar on standard error.
@@ -107,14 +114,15 @@ def solve(
         raise TypeError("`z0` is a solver. Pass it by name: `solve(problem, solver=...)`.")
     if not isinstance(adjoint, AbstractAdjoint):
         raise TypeError("`adjoint` must be `flexjax.Implicit()` or `flexjax.Unrolled()`.")
+
+    reduced = None
+    if isinstance(problem, Problem) and isinstance(problem.F, AbstractReduced):
+        reduced, problem, z0 = problem.F, problem.F.inner, None
     if max_steps is None:
-        max_steps = 10_000 if solver is None else 100_000
+        usual = (reduced and reduced.most_steps) or 10_000
+        max_steps = usual if solver is None else 100_000
         max_steps = 1_000 if isinstance(adjoint, Unrolled) else max_steps
     require_count(max_steps, "max_steps", 0)
-
-    reduced = problem.F if isinstance(problem, Problem) else None
-    if isinstance(reduced, AbstractReduced):
-        problem, z0 = reduced.inner, None
     is_stated = isinstance(problem, Problem) and isinstance(problem.F, AbstractOperator)
     start = problem.start if is_stated and z0 is None else z0
     larger = problem.F.with_multipliers(start) if is_stated else None  # pyright: ignore
@@ -124,7 +132,7 @@ def solve(
     # `jax_debug_nans` takes any NaN in a result for an error, so the history must hold none.
     padding = math.inf if jax.debug_nans.value else None
     options = Options(int(max_steps), bool(history), bool(progress), bool(throw), padding)
-    with full_precision():
+    with full_precision(), naming_check_vma():
         flat, z0 = flatten(problem, z0)
         flat = adjoint.prepare(flat)
         if solver is not None:
@@ -132,87 +140,128 @@ def solve(
             solver = cast_floats(solver, flat.layout.dtype)
         has_fixed_step = solver is not None and solver.step_size is not None
         request = Request(_tolerance(atol, rtol, flat), options)
-        kind, flat = _pick(flat, solver, adjoint, options)
+        interior = Interior(_players(problem, flat, z0), _cold_start(problem, flat, z0))
+        kind, flat = _pick(flat, solver, adjoint, options, interior, reduced)
         has_fixed_step |= flat.lipschitz is not None and isinstance(kind, General)
         outcome = adjoint.run(kind, flat, _flatten(flat.layout, z0), request)
         solution = _solution(kind, flat, outcome, has_fixed_step)
     if larger is not None:
         solution = dataclasses.replace(solution, value=solution.value[: len(start)])
-    if isinstance(reduced, AbstractReduced):
+    if reduced is not None:
         solution = dataclasses.replace(solution, value=reduced.read(solution.value))
     return _report(solution, throw, has_fixed_step, problem)
 
 
 def _pick(
-    problem: FlatProblem, solver: AbstractSolver | None, adjoint: AbstractAdjoint, options: Options
+    problem: FlatProblem,
+    solver: AbstractSolver | None,
+    adjoint: AbstractAdjoint,
+    options: Options,
+    interior: Interior,
+    reduced: AbstractReduced | None,
 ) -> tuple[AbstractKind, FlatProblem]:
-    """The kind, and the problem as it needs it. A sparse factor is planned before compiling."""
+    """The first kind that suits, and the problem as that kind needs it."""
     # Only the general loop can be watched, or differentiated step by step.
-    needs_loop = (
-        options.history or options.progress or options.max_steps == 0 or problem.is_unrolled
-    )
-    stated = getattr(adjoint, "matrix_free", None)
+    is_watched = options.history or options.progress or options.max_steps == 0
+    needs_loop = is_watched or problem.is_unrolled
+    is_wide = reduced is not None and reduced.needs_float64
+    general = partial(_general, WideGeneral if is_wide else General, adjoint, interior.players)
+    if solver is not None:
+        return _as_named(solver, problem, needs_loop, options, interior, general)
 
-    def general(plan: Plan, problem: FlatProblem) -> tuple[General, FlatProblem]:
-        return General(
-            plan, problem.sparsity is not None or fits_dense(problem) or stated is False
-        ), problem
+    if problem.operator.is_normal_form:
+        _refuse_loop_for_normal_form(needs_loop)
+        return GeneralSum(is_exact_pair(problem)), problem
+    if conditions.is_exact_game(problem) and not needs_loop:
+        return Exact(is_large=problem.layout.size > conditions.SMALL_GAME), problem
+    if conditions.is_logit_game(problem) and not needs_loop:
+        return Logit(), problem
+    if as_game(problem) is not None:
+        return general(_plan_for_game(problem), problem), _plain_game(problem, True)
 
+    # The kinds that follow scale the problem, after which a stated Lipschitz constant is wrong.
+    problem = conditions.with_sparsity_if_constrained(dataclasses.replace(problem, lipschitz=None))
+    is_singular = reduced is not None and reduced.is_singular
+    if conditions.is_small_dense_program(problem) and not (needs_loop or is_singular):
+        pivoted = Pivoted(fallback=Interior())
+        return WidePivoted(pivoted) if is_wide else pivoted, problem
+    if conditions.suits_interior_point(problem) and not needs_loop:
+        return interior, problem
+    if conditions.may_share_its_matrix(problem) and not needs_loop:
+        return Layer(general(default_plan(problem), problem)), problem
+    return general(default_plan(problem), problem), problem
+
+
+def _as_named(
+    solver: AbstractSolver,
+    problem: FlatProblem,
+    needs_loop: bool,
+    options: Options,
+    interior: Interior,
+    general: Callable[[Plan, FlatProblem], General],
+) -> tuple[AbstractKind, FlatProblem]:
     if isinstance(solver, AbstractDirectSolver) and needs_loop:
         solver.refuse_loop()
     if isinstance(solver, LemkeHowson):
         return Bimatrix(cast(solver.label, np.dtype(np.int32))), problem
     if isinstance(solver, ActiveSet):
-        return Active(is_default=False), problem
+        return Pivoted(fallback=None), problem
     if isinstance(solver, InteriorPoint):
         problem = with_sparsity(problem, may_probe=True)
-        if needs_loop:
-            return general(interior_plan(problem, solver), problem)
-        return Interior(has_last_resort=False), problem
-    if solver is not None:
-        if solver.is_factorising:
-            problem = with_sparsity(problem, may_probe=not fits_dense(problem))
-        return general(Plan(solver, is_game=is_finite_game(problem)), _plain_game(problem, False))
+        # Without a step there is only the start to test, and any method does that alike.
+        return interior if options.max_steps else general(default_plan(problem), problem), problem
+    if solver.is_factorising:
+        problem = with_sparsity(problem, may_probe=not fits_dense(problem))
+    plan = Plan(solver, is_game=is_finite_game(problem))
+    return general(plan, problem), _plain_game(problem, False)
 
-    if problem.operator.is_normal_form:
-        if needs_loop:
-            raise ValueError(
-                "The default solver follows a `normal_form` game's logit path outside the loop, so "
-                "it takes no `history`, `progress`, `max_steps=0` or `Unrolled`. Leave that out."
-            )
-        return GeneralSum(is_exact_pair(problem)), problem
 
-    size = problem.layout.size
-    if (game := as_game(problem)) is not None:
-        fits = size <= _LARGEST_TABLE and not problem.is_unrolled
-        if fits and not needs_loop and (game.is_exact or game.is_logit):
-            return Exact(is_large=size > _SMALL_GAME) if game.is_exact else Logit(), problem
-        direction = Handover(Pivoting(), Newton(), window=1) if fits and game.is_exact else None
-        return general(default_plan(problem, True, direction), _plain_game(problem, True))
+def _general(
+    kind: type[General],
+    adjoint: AbstractAdjoint,
+    players: Players | None,
+    plan: Plan,
+    problem: FlatProblem,
+) -> General:
+    can_factorise, test = problem.sparsity is not None or fits_dense(problem), None
+    if players is not None and can_factorise and has_forward_derivative(problem):
+        test = SaddleTest(players.owners, players.count)
+    return kind(plan, can_factorise or getattr(adjoint, "matrix_free", None) is False, test)
 
-    problem = dataclasses.replace(problem, lipschitz=None)  # It does not hold in other units.
-    has_rows = any(prox.is_dual for prox in problem.proxes)
-    # Without constraints or with a cheap prox, steps without a matrix are seldom beaten.
-    has_box = any(prox.is_constraint and not prox.is_free for prox in problem.proxes)
-    if problem.has_bounds and (has_rows or has_box) and not problem.is_unrolled:
-        problem = with_sparsity(problem, may_probe=has_rows and size > _LARGEST_UNPROBED)
+
+def _plan_for_game(problem: FlatProblem) -> Plan:
+    can_pivot = conditions.is_exact_game(problem) and not problem.is_unrolled
+    direction = Handover(Pivoting(), Newton(), window=1) if can_pivot else None
+    return default_plan(problem, True, direction)
+
+
+def _refuse_loop_for_normal_form(needs_loop: bool) -> None:
     if needs_loop:
-        return general(default_plan(problem), problem)
-    if size <= _SMALL_PROGRAM and suits_pivots(problem) and not _is_linear(problem):
-        return Active(is_default=True), problem
-    fits = size <= _LARGEST_TABLE if problem.operator.is_stated else fits_dense(problem)
-    suits_path = problem.has_bounds and (has_rows or problem.operator.is_program) and fits
-    if problem.sparsity is not None or (suits_path and has_forward_derivative(problem)):
-        return Interior(has_last_resort=not problem.operator.is_program), problem
-    kind, _ = general(default_plan(problem), problem)
-    is_entrywise = all(prox.is_entrywise for prox in problem.proxes)
-    may_share = problem.operator.has_dense_matrix and is_entrywise and fits_dense(problem)
-    return Layer(kind) if may_share else kind, problem
+        raise ValueError(
+            "The default solver follows a `normal_form` game's logit path outside the loop, so "
+            "it takes no `history`, `progress`, `max_steps=0` or `Unrolled`. Leave that out."
+        )
 
 
-def _is_linear(problem: FlatProblem) -> bool:
-    P = problem.operator.P  # pyright: ignore[reportAttributeAccessIssue]
-    return is_concrete(P) and not np.asarray(P).any()
+def _players(problem: Problem, flat: FlatProblem, z0: PyTree) -> Players | None:
+    """Who owns which unknown, for losses under constraints with proxes that are boxes.
+
+    A `minimax` is left out, since its users often want a point that is no Nash equilibrium.
+    """
+    F, owners = problem.F, None
+    if isinstance(F, AbstractConstrained) and not isinstance(F.players, SaddleField):
+        owners = owners_of(F, z0)
+    if owners is None or not flat.has_boxes:
+        return None
+    return Players(owners, int(owners.max()) + 1)  # pyright: ignore[reportArgumentType]
+
+
+def _cold_start(problem: Problem, flat: FlatProblem, z0: PyTree) -> Vector | None:
+    """The start that a constrained problem was built with, to fall back on if `z0` fails."""
+    if not isinstance(problem.F, AbstractConstrained):
+        return None
+    shapes = lambda tree: jax.tree.map(np.shape, tree)
+    return _flatten(flat.layout, problem.start) if shapes(problem.start) == shapes(z0) else None
 
 
 def _plain_game(problem: FlatProblem, drop_dominated: bool) -> FlatProblem:
@@ -244,7 +293,7 @@ def _solution(
     kind: AbstractKind, problem: FlatProblem, outcome: Outcome, has_fixed_step: bool
 ) -> Solution:
     return Solution(
-        value=problem.layout.unflatten(kind.value(problem, outcome.point, outcome.piece)),
+        value=problem.layout.unflatten(kind.value(problem, outcome.point, outcome.active_set)),
         status=outcome.status,
         residual=outcome.residual,
         steps=outcome.steps,

@@ -47,7 +47,7 @@ def default_rtol(dtype: jnp.dtype) -> float:
 def greatest_uncertainty(like: Vector) -> float:
     """A third of the digits must be certain: 0.4% in float32, and 5e-6 in float64.
 
-    The estimate is good to a factor of two, and the ledger calls 1% and 1e-5 false.
+    The estimate is good to a factor of two, and our tests count errors of 1% and 1e-5 as wrong.
     """
     return 0.8 * eps(like) ** (1 / 3)
 

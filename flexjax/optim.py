@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
+from ._half_steps import Rule, rule_for
 from ._util.arrays import all_finite, select
+from ._util.inputs import require_positive
 from ._util.layout import split_by_prefix
 
 __all__ = ["extragradient"]
@@ -34,6 +36,8 @@ def extragradient(
     maximize: PyTree = False,
     prox: PyTree = None,
     prox_step: ArrayLike | optax.Schedule | None = None,
+    mirror: PyTree = False,
+    lookahead: ArrayLike = 1.0,
 ) -> optax.GradientTransformationExtraArgs:
     """Look ahead with `optimizer`, then step from the start with the gradient found there.
 
@@ -46,6 +50,10 @@ def extragradient(
     does the counter of a wrapper such as `optax.conditionally_mask`.
     Put clipping and the like inside `optimizer`, so that they act on both gradients. Put
     `optax.MultiSteps` outside. An update in which only the look-ahead is not finite is skipped.
+    An optimiser that wants a `grad_fn` of its own, as `optax.contrib.sam` can, does not work.
+
+    With exact gradients and no weight decay, the fixed points are the problem's solutions. For
+    that, under any prox but a box, the optimiser sees (z − prox(z − γg))/γ in place of g.
 
     Args:
         optimizer: Any Optax optimiser.
@@ -56,9 +64,14 @@ def extragradient(
             both half steps.
         prox_step: The step that the prox receives: the learning rate, or its schedule. A
             penalty such as `L1` needs it. A projection does not.
+        mirror: Which parameters take multiplicative steps on their `Simplex`, marked like
+            `maximize`. With `optax.sgd` that is mirror prox (Nemirovski 2004).
+        lookahead: A factor on the first half step and its `prox_step`. Above 1 this is EG+
+            (Diakonikolas, Daskalakis and Jordan 2021), which also solves weak Minty problems.
     """
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError("`optimizer` must be an Optax optimiser, such as `optax.adam(1e-3)`.")
+    require_positive(lookahead, "lookahead")
     inner = optax.with_extra_args_support(optimizer)
 
     def init(params: optax.Params) -> _State:
@@ -81,18 +94,23 @@ def extragradient(
             )
         step = prox_step(state.steps) if callable(prox_step) else prox_step
 
-        def half_step(grads: optax.Updates, inner_state: optax.OptState) -> tuple[Any, Any]:
-            field = _flip(grads, maximize, params)
-            change, inner_state = inner.update(field, inner_state, params, **extra)
-            if prox is not None:
-                moved = _apply_prox(prox, optax.apply_updates(params, change), step)
-                change = jax.tree.map(jnp.subtract, moved, params)
-            return change, inner_state
+        def half_step(
+            grads: optax.Updates, inner_state: Any, stretch: ArrayLike
+        ) -> tuple[Any, Any]:
+            def advance(field: optax.Updates) -> tuple[Any, Any]:
+                change, new_state = inner.update(field, inner_state, params, **extra)
+                return jax.tree.map(lambda x: jnp.asarray(stretch, x.dtype) * x, change), new_state
 
-        change, looked = half_step(updates, state.inner)
+            field = jax.tree.map(_flipped, _marks(maximize, params, grads, "maximize"), grads)
+            if prox is None and mirror is False:
+                return advance(field)
+            blocks = _blocks(prox, _marks(mirror, params, params, "mirror"), params)
+            return _with_proxes(blocks, params, field, advance, step, stretch)
+
+        change, looked = half_step(updates, state.inner, lookahead)
         ahead = optax.apply_updates(params, change)
         second = _second_gradient(grad_fn, ahead)
-        change, looked = half_step(second, _rewind_schedules(looked, state.inner))
+        change, looked = half_step(second, _rewind_schedules(looked, state.inner), 1)
         # A guard around us, such as `apply_if_finite`, never sees the second gradient.
         is_spoilt = _is_finite(updates) & ~_is_finite(change)
         skipped = jax.tree.map(jnp.zeros_like, change), state.inner
@@ -141,30 +159,69 @@ def _over_prefix(fn: Callable, prefix: PyTree, tree: PyTree, name: str) -> PyTre
     return treedef.unflatten(map(fn, entries, parts))
 
 
-def _flip(grads: PyTree, maximize: PyTree, params: PyTree) -> PyTree:
-    if callable(maximize) and type(maximize) is not type(params):
-        maximize = maximize(params)
+def _marks(prefix: PyTree, params: PyTree, tree: PyTree, name: str) -> PyTree:
+    """A boolean for each leaf of `tree`."""
+    if callable(prefix) and type(prefix) is not type(params):
+        prefix = prefix(params)
 
-    def flip(up: Any, part: PyTree) -> PyTree:
-        if callable(up) and jax.tree.leaves(part):
-            raise TypeError(f"`maximize` must hold booleans, but holds {up!r}.")
-        return jax.tree.map(jnp.negative, part) if up else part
+    def spread(mark: Any, part: PyTree) -> PyTree:
+        if callable(mark) and jax.tree.leaves(part):
+            raise TypeError(f"`{name}` must hold booleans, but holds {mark!r}.")
+        return jax.tree.map(lambda _: bool(mark), part)
 
-    return _over_prefix(flip, maximize, grads, "maximize")
+    return _over_prefix(spread, prefix, tree, name)
 
 
-def _apply_prox(prox: PyTree, params: PyTree, step: Any) -> PyTree:
-    def apply(prox: Any, part: PyTree) -> PyTree:
-        if prox is None:
-            return part
-        if step is None and getattr(prox, "is_penalty", False):
-            raise ValueError(
-                f"`{type(prox).__name__}` is a penalty, so it needs `prox_step`: pass the "
-                "learning rate or its schedule."
-            )
-        return prox(part, 1.0 if step is None else step)
+def _flipped(ascends: bool, gradient: Array) -> Array:
+    return jnp.negative(gradient) if ascends else gradient
 
-    return _over_prefix(apply, prox, params, "prox")
+
+def _blocks(prox: PyTree, mirror: PyTree, params: PyTree) -> list[tuple[Rule, PyTree]]:
+    """For each prox its rule, and its part of the parameters, with each leaf's place for a leaf."""
+    is_mirrored, structure = jax.tree.flatten(mirror)
+    blocks = []
+
+    def note(prox: Any, places: PyTree) -> PyTree:
+        if marks := [is_mirrored[k] for k in jax.tree.leaves(places)]:
+            blocks.append((rule_for(prox, any(marks)), places))
+        return places
+
+    _over_prefix(note, prox, structure.unflatten(range(len(is_mirrored))), "prox")
+    return blocks
+
+
+def _with_proxes(
+    blocks: list[tuple[Rule, PyTree]],
+    params: PyTree,
+    field: PyTree,
+    advance: Callable[[PyTree], tuple[Any, Any]],
+    step: ArrayLike | None,
+    stretch: ArrayLike,
+) -> tuple[Any, Any]:
+    """The change in the parameters, and the optimiser's next state."""
+    step = None if step is None else stretch * step  # pyright: ignore[reportOperatorIssue]
+    z, structure = jax.tree.flatten(params)
+    part = lambda leaves, places: jax.tree.map(leaves.__getitem__, places)
+
+    def joined(parts: list[PyTree]) -> PyTree:
+        places = jax.tree.leaves([places for _, places in blocks])
+        found = dict(zip(places, jax.tree.leaves(parts), strict=True))
+        return structure.unflatten([found[k] for k in range(len(z))])
+
+    # `optax.lookahead` keeps two sets of parameters for one gradient, which only a box can serve.
+    if all(rule.is_box for rule, _ in blocks) or len(jax.tree.leaves(field)) != len(z):
+        change, state = advance(field)
+        moved = jax.tree.leaves(optax.apply_updates(params, change))
+        ends = [rule.apply(part(moved, places), step) for rule, places in blocks]
+    else:
+        g, trial = jax.tree.leaves(field), jax.tree.leaves(advance(field)[0])
+        splits = [
+            rule.split(part(z, at), part(g, at), part(trial, at), step) for rule, at in blocks
+        ]
+        change, state = advance(joined([split.field for split in splits]))
+        pairs = zip(splits, blocks, strict=True)
+        ends = [split.finish(part(jax.tree.leaves(change), at)) for split, (_, at) in pairs]
+    return jax.tree.map(jnp.subtract, joined(ends), params), state
 
 
 def _rewind_schedules(new: optax.OptState, old: optax.OptState) -> optax.OptState:

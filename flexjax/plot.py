@@ -1,13 +1,14 @@
-"""Convergence plots. Needs Matplotlib: `pip install matplotlib`, or the `plot` extra."""
+"""Plots. They need Matplotlib: `pip install matplotlib`, or the `plot` extra."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-from ._solution import Solution
+from ._operators.trajectory import Plan
+from ._solution import Solution, require_value
 
-__all__ = ["convergence"]
+__all__ = ["convergence", "trajectories"]
 
 _QUANTITIES = {"residual": "residual", "lyapunov": "Lyapunov function V", "tau": "τ"}
 _ABSCISSAS = {"steps": "steps", "evaluations": "evaluations of F and the prox"}
@@ -54,6 +55,34 @@ def convergence(
     ax.set(xlabel=_ABSCISSAS[x], ylabel=_QUANTITIES[y], yscale="linear" if y == "tau" else "log")
     if labelled:
         ax.legend()
+    return ax
+
+
+def trajectories(plan: Plan, *, ax: Any = None) -> Any:
+    """Plot each player's path in the value of a `trajectory_game`, and return the axis.
+
+    The first two entries of a state are taken as its position, with a dot at each step and a ring
+    at the first. If some player's state has only one entry, the first is plotted against the step.
+
+    Args:
+        plan: `solution.value`. A batch gives one path for each member, in its player's colour.
+        ax: The Matplotlib axis to draw on. By default a new figure.
+    """
+    require_value(plan)
+    if not isinstance(plan, Plan):
+        raise TypeError("`plan` must be the `value` of a solved `trajectory_game`.")
+    ax = _new_axis() if ax is None else ax
+    players = plan.x if isinstance(plan.x, tuple) else np.moveaxis(plan.x, -3, 0)
+    is_planar = all(x.shape[-1] > 1 for x in players)
+    for player, states in enumerate(players):
+        label, style = f"player {player}", {}
+        for x in np.reshape(states, (-1, *states.shape[-2:])):
+            across, up = x.T[:2] if is_planar else (np.arange(1, len(x) + 1), x[:, 0])
+            style["color"] = ax.plot(across, up, ".-", label=label, **style)[0].get_color()
+            ax.scatter(across[:1], up[:1], s=90, facecolors="none", edgecolors=style["color"])
+            label = None
+    ax.set(**(dict(aspect="equal", adjustable="datalim") if is_planar else dict(xlabel="step")))
+    ax.legend()
     return ax
 
 

@@ -8,7 +8,7 @@ import pytest
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import flexjax as fx
-from benchmarks import datasets, numpy_flex, paper, real_data
+from benchmarks import datasets, numpy_flex, paper, real_data, speed, timing
 
 from .helpers import close
 
@@ -22,6 +22,29 @@ def test_quick_mode(tmp_path, capsys):
         assert (tmp_path / f"{name}.png").stat().st_size > 10_000
     assert "| Prox-FLEX AA-II | 20 |" in (tmp_path / "cournot.md").read_text(encoding="utf-8")
     assert "breast cancer data instead" in capsys.readouterr().out
+
+
+def test_a_first_call_is_never_timed(monkeypatch):
+    now, costs = [0], iter([100, 7])
+    monkeypatch.setattr(timing.time, "perf_counter", lambda: now[0])
+    assert timing.clock(lambda: now.insert(0, now[0] + next(costs)), budget=1)[1] == 7
+
+
+@pytest.mark.parametrize(
+    ("errors", "gave_up", "cells"),
+    [
+        ([1e-9, 1e-8, 1e-7], False, "3 s |  | 1e-08, 0 of 3 miss | 3 |"),
+        ([1e-9, 1e-8, 0.1], False, "wrong |  | 1e-08, 1 of 3 miss |  |"),
+        ([np.nan], False, "wrong |  | nan, 1 of 1 miss |  |"),
+        ([0.1, 0.1], True, "stalls |  | 1e-01, 2 of 2 miss |  |"),
+    ],
+)
+def test_a_ratio_needs_every_member_of_both_sides_to_be_accurate(errors, gave_up, cells):
+    exact, other = timing.Run("a", 1, [0]), timing.Run("b", 3, errors, gave_up=gave_up)
+    assert speed.line(timing.Row("work", exact, other, 1e-6)).endswith(cells)
+    assert (timing.Row("work", other, exact, 1e-6).ratio is None) == cells.endswith("|  |")
+    with pytest.raises(ValueError, match="needs its errors"):
+        timing.Row("work", exact, timing.Run("b", 3), 1e-6)
 
 
 @pytest.fixture
@@ -123,8 +146,8 @@ def test_the_authors_step_counts(title):
         steps = paper.run(panel, name, paper.methods(panel)[name])[0][-1]
         if name in ("EG", "GRAAL"):
             assert abs(steps - expected) <= 2
-        else:  # these amplify rounding
-            assert expected / 3 <= steps <= 2 * expected
+        else:  # These amplify rounding, so the count moves with the order of a sum.
+            assert expected / 2 <= steps <= 2 * expected, (name, steps)
 
 
 @pytest.mark.slow

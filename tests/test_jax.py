@@ -34,6 +34,7 @@ def test_f_never_sees_a_nan_of_ours(solver):
     close(jax.vmap(solve)(q).value, -q)
 
 
+@pytest.mark.slow
 def test_the_cache_holds_no_data_and_no_tracer():
     def solve(q):
         return fx.solve(fx.Problem(lambda z: z + jax.nn.relu(z) + q), np.zeros(2), fx.EG()).value

@@ -166,3 +166,85 @@ def test_other_counters_advance_once(inner, counter, gradient):
         _, state = optimizer.update(grads, start, params, grad_fn=lambda _: grads, value=1.0)
     assert getattr(state.inner, counter) == 1
     assert jax.tree.structure(state) == jax.tree.structure(start)
+
+
+TARGET = np.array([1.0, 0.2, -0.6])
+P = fx.prox
+# Each prox of TARGET, by hand. It minimises ‖z − TARGET‖²/2 + g(z).
+PROXES = {
+    "simplex": (P.Simplex(), [0.9, 0.1, 0]),
+    "ball": (P.Ball(0.5), 0.5 * TARGET / 1.4**0.5),
+    "hyperplane": (P.Hyperplane(np.array([1.0, 2, 0]), 0), [0.72, -0.36, -0.6]),
+    "l1": (P.L1(0.3), [0.7, 0, -0.3]),
+    "group": (P.GroupLasso(0.5), (1 - 0.5 / 1.4**0.5) * TARGET),
+    "function": (lambda v, _: optax.projections.projection_simplex(v), [0.9, 0.1, 0]),
+}
+
+
+@pytest.fixture
+def as_users_have_it():
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.mark.parametrize("name", PROXES)
+@pytest.mark.parametrize("method", [optax.adam, optax.rmsprop])
+def test_an_adaptive_optimiser_finds_the_solution_under_any_prox(name, method, as_users_have_it):
+    (prox, truth), rate = PROXES[name], optax.cosine_decay_schedule(0.02, 1500)
+    optimizer = fx.optim.extragradient(method(rate), prox=prox, prox_step=rate)
+    loss = lambda z: jnp.sum((z - TARGET) ** 2) / 2
+    close(train(optimizer, 1500, jnp.array([3.0, 0, 1]), loss), truth, 2e-3)
+
+
+@pytest.mark.parametrize("mirror", [False, True])
+def test_adam_leaves_the_centre_of_a_simplex(mirror, as_users_have_it):
+    options = dict(maximize=True, prox=P.Simplex(), mirror=mirror)
+    optimizer, loss = fx.optim.extragradient(optax.adam(0.01), **options), lambda p: p @ gains
+    gains = jnp.array([1.0, 2, 3])
+    close(train(optimizer, 3000, jnp.ones(3) / 3, loss), [0, 0, 1], 2e-3)
+
+
+@pytest.mark.parametrize("lookahead", [1, 3])
+@pytest.mark.parametrize("name", PROXES)
+def test_sgd_takes_the_plain_proximal_steps_whatever_the_gradients(name, lookahead):
+    """So under noise too it is the stochastic method, which converges with a falling rate."""
+    prox, rate, z = PROXES[name][0], lambda k: 0.5 / (1.0 + jnp.asarray(k, float)), np.ones(3)
+    options = dict(prox=prox, prox_step=rate, lookahead=lookahead)
+    optimizer = fx.optim.extragradient(optax.sgd(rate), **options)
+    found, state = z, optimizer.init(z)
+    for k, noise in enumerate(np.random.default_rng(0).normal(size=(3, 3))):
+        grad_fn, first = lambda z, noise=noise: z - TARGET + noise, lookahead * rate(k)
+        with jax.numpy_dtype_promotion("standard"):
+            updates, state = optimizer.update(grad_fn(found), state, found, grad_fn=grad_fn)
+            found = found + updates
+            z = prox(z - rate(k) * grad_fn(prox(z - first * grad_fn(z), first)), rate(k))
+    close(found, z, 1e-12)
+
+
+def test_mirror_prox_on_one_player_and_on_each_row():
+    x, y = np.array([[0.5, 1.5], [1.0, 1.0]]), np.array([0.3, 0.8])
+    options = dict(maximize=(False, True), prox=(P.Simplex(2, axis=1), None), mirror=(True, False))
+    optimizer = fx.optim.extragradient(optax.sgd(0.3), **options)
+    found = train(optimizer, 2, (x, y), lambda z: jnp.sum(z[0] @ A @ z[1]))
+    for _ in range(2):
+        ahead = x, y
+        for _ in range(2):
+            weights = x * np.exp(-0.3 * A @ ahead[1])
+            ahead = 2 * weights / weights.sum(1)[:, None], y + 0.3 * ahead[0].sum(0) @ A
+        x, y = ahead
+    close(found, (x, y), 1e-12)
+    with pytest.raises(ValueError, match="`mirror` marks parameters with no prox"):
+        train(fx.optim.extragradient(optax.sgd(0.3), mirror=True), 1)
+    with pytest.raises(ValueError, match="lookahead"):
+        fx.optim.extragradient(optax.sgd(0.3), lookahead=0)
+
+
+def test_a_long_look_ahead_solves_the_forsaken_game(as_users_have_it):
+    """The game is that of Hsieh, Mertikopoulos and Cevher (2021)."""
+    h, box = lambda z: z**2 / 4 - z**4 / 2 + z**6 / 6, P.Box(-1.5, 1.5)
+    loss = lambda z: z[0] * (z[1] - 0.45) + h(z[0]) - h(z[1])
+    options = dict(maximize=(False, True), prox=(box, box), lookahead=20)
+    optimizer = fx.optim.extragradient(optax.sgd(0.03), **options)
+    starts = np.float32(np.random.default_rng(0).uniform(-1.5, 1.5, (2, 100)))
+    found = jax.vmap(lambda *z: train(optimizer, 3000, z, loss))(*starts)
+    close(np.transpose(found), np.tile([0.078, 0.412], (100, 1)), 1e-3)

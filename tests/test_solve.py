@@ -86,6 +86,7 @@ def test_too_long_a_step_size_shrinks_while_the_iterate_stays(name, dtype):
     close(second.point.z_bar, 1 + 8 * second.step_size.value, 1e-6)
 
 
+@pytest.mark.slow
 def test_builders_in_closed_form():
     lasso = fx.problems.composite(
         lambda z, b: jnp.sum((z - b) ** 2) / 2, fx.prox.L1(1), args=([3.0, -0.5],)

@@ -1,7 +1,8 @@
 """What users stored with an earlier release still opens.
 
 The files in `stored/` hold `objects()` as commit f307e14 wrote it, and `later_objects()` as commit
-4fbb6e0 did. Never write them again.
+4fbb6e0 did. Commit ec18f7b writes the same format, but its pickles name other modules and more
+classes, so they are kept too, as `newest_objects()`. Never write them again.
 """
 
 import pickle
@@ -59,6 +60,23 @@ def later_objects():
     }
 
 
+def distance_to_ones(z):
+    return ((z - 1) ** 2).sum()
+
+
+def total(z):
+    return z.sum()
+
+
+def newest_objects():
+    bowl = fx.problems.composite(distance_to_ones)
+    return later_objects() | {
+        "direct solvers": [fx.ActiveSet(), fx.LemkeHowson(1)],
+        "correlated": fx.problems.correlated(np.array([V, -V])),
+        "constrained": fx.problems.constrained(bowl, np.zeros(2), eq=total),
+    }
+
+
 def opened(name, kind, fresh):
     if kind == "pickle":
         stored = pickle.loads((STORED / f"{name}.pickle").read_bytes())
@@ -85,6 +103,18 @@ def test_format_2(kind):
         close((solution.value.z, solution.value.multipliers), (np.array([0, 1]), np.ones(1)))
     close(stored["entropic"](V, 0.5).sum(0), np.ones(2))
     close(stored["entropic"](V, 0.5), fresh["entropic"](V, 0.5))
+
+
+@pytest.mark.parametrize("kind", ["pickle", "eqx"])
+def test_format_2_as_ec18f7b_wrote_it(kind):
+    fresh = newest_objects()
+    stored = opened("format_2_ec18f7b", kind, fresh)
+    check_objects(stored, fresh)
+    close(fx.solve(stored["program"], solver=stored["direct solvers"][0]).value.z, [0, 1])
+    close(fx.solve(stored["program"], solver=stored["solvers"][0]).value.z, [0, 1])
+    close(fx.solve(stored["constrained"]).value, [0, 0, 2])
+    assert stored["direct solvers"][1].label == 1
+    assert eqx.tree_equal(stored["correlated"].F.gains, fresh["correlated"].F.gains)
 
 
 def check_objects(stored, fresh):

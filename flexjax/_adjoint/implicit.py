@@ -6,6 +6,7 @@ as a `custom_linear_solve`, this one rule gives every mode and order of derivati
 
 import dataclasses
 from functools import partial
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ from jax import lax
 
 from .._flat.problem import FlatProblem
 from .._kinds.base import AbstractKind, Outcome, Request
-from .._kinds.tangent import Linearised, may_need_rescue
+from .._kinds.tangent import MOST_ITERATIONS, Linearised, may_need_fallback
 from .._schedule.batching import is_known_of_all, require_no_batch_collective
 from .._schedule.platform import full_precision
 from .._solution import Status
@@ -22,7 +23,7 @@ from .._util.arrays import Vector, all_finite, divide
 from .._util.inputs import require_count
 from .base import AbstractAdjoint
 
-_HAS_POINT = Status.SUCCESS.value, Status.MAX_STEPS.value, Status.STALLED.value
+_HAS_POINT = Status.SUCCESS.value, Status.MAX_STEPS.value, Status.STALLED.value, Status.SADDLE.value
 _FAILED = (
     "The linear solve for the derivative failed. The problem may be too ill-conditioned for this "
     "precision. Otherwise raise `Implicit(max_steps=...)`, try `Implicit(matrix_free=False)`, or "
@@ -35,20 +36,35 @@ class Implicit(AbstractAdjoint):
 
     It serves every mode and order of derivative, and its memory does not grow with the
     steps. It assumes that the solve converged; for a truncated one use `Unrolled`. After
-    a failure other than `MAX_STEPS` and `STALLED` the derivative is zero. After those two it
-    is zero only if the linear solve fails.
+    a failure other than `MAX_STEPS`, `STALLED` and `SADDLE` the derivative is zero.
 
     Args:
         matrix_free: Whether to solve the linear system by iteration. By default, above
             2,048 unknowns, unless the solve left a factor.
         max_steps: The most steps of that iteration, in each of up to three passes. If
             they do not suffice, the derivative is NaN, or an error with `throw=True`.
+        if_failed: The derivative of a solve that ended `MAX_STEPS`, `STALLED` or `SADDLE`.
+            `"estimate"` takes the returned point for a solution, and gives zero if the linear
+            solve fails there. `"zero"` keeps such a member out of a batch's shared gradients, and
+            `"nan"` makes it loud. A zero cotangent always gives zero.
     """
 
     matrix_free: bool | None = eqx.field(default=None, kw_only=True, static=True)
-    max_steps: int = eqx.field(default=20_000, kw_only=True, static=True)
+    max_steps: int = eqx.field(default=MOST_ITERATIONS, kw_only=True, static=True)
+    if_failed: Literal["estimate", "zero", "nan"] = eqx.field(
+        default="estimate", kw_only=True, static=True
+    )
+
+    def __setstate__(self, state: dict) -> None:
+        """Older pickles lack `if_failed`."""
+        for name, value in ({"if_failed": "estimate"} | state).items():
+            object.__setattr__(self, name, value)
 
     def __check_init__(self) -> None:
+        if self.if_failed not in ("estimate", "zero", "nan"):
+            raise ValueError(
+                f'`if_failed` must be "estimate", "zero" or "nan", but is {self.if_failed!r}.'
+            )
         require_count(self.max_steps, "max_steps", 1)
 
     def run(
@@ -76,8 +92,8 @@ def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[O
         held = outcome._replace(
             history=None, factor=None if adjoint.matrix_free else outcome.factor
         )
-        # Outside `jit`, the linear solve's safeguard is compiled only if a member can need it.
-        is_safe = held.factor is not None and is_known_of_all(~may_need_rescue(held))
+        # Outside `jit`, the linear solve's fallback is compiled only if a member can need it.
+        is_safe = held.factor is not None and is_known_of_all(~may_need_fallback(held))
         dz = _tangent(problem, change, kind, held, adjoint, is_safe, request.options.throw)
     outcome = outcome if request.keeps_factor else outcome._replace(factor=None)
     return outcome, jax.tree.map(lambda _: None, outcome)._replace(point=dz)
@@ -95,23 +111,25 @@ def _tangent(
 ) -> Vector | None:
     # A solve that ended otherwise has no point worth linearising. Its derivative is zero, so that
     # it cannot spoil the rest of a batch.
+    has_failed = outcome.status != Status.SUCCESS.value
     has_point = jnp.isin(outcome.status, jnp.array(_HAS_POINT, jnp.int32))
+    has_point = ~has_failed if adjoint.if_failed == "zero" else has_point
     gate = lambda tree: jax.tree.map(lambda x: jnp.where(has_point, x, 0), tree)
-    point, piece = gate(outcome.point), outcome.piece
+    point, active_set = gate(outcome.point), outcome.active_set
     gated = gate(change)
     if problem.operator.is_affine:
         # Gating the tangent of a shared matrix would copy it for each member. It meets only z,
         # and the part of an offset is gated in b.
         gated = dataclasses.replace(gated, operator=change.operator)
-    b = eqx.filter_jvp(lambda problem: kind.equations(problem, point, piece), (problem,), (gated,))[
-        1
-    ]
+    b = eqx.filter_jvp(
+        lambda problem: kind.equations(problem, point, active_set), (problem,), (gated,)
+    )[1]
     if b is None:
         return None
 
     arrays, rest = eqx.partition((kind, problem, outcome._replace(point=point)), eqx.is_array)
     frozen: tuple[AbstractKind, FlatProblem, Outcome] = eqx.combine(lax.stop_gradient(arrays), rest)
-    is_safe |= not (kind.has_rescue or kind.can_be_singular)
+    is_safe |= not (kind.has_fallback or kind.can_be_singular)
     limits = bool(adjoint.matrix_free), adjoint.max_steps, is_safe
     system = Linearised(frozen[0], frozen[1], frozen[2], *limits).with_factor()
 
@@ -120,12 +138,13 @@ def _tangent(
         size = jnp.max(jnp.abs(b))
         x = size * system.kind.solve_linearised(system, divide(b, size), transposed)
         # A solve that has failed says so already, and its derivative must spoil no other member's.
-        is_excused = (outcome.status != Status.SUCCESS.value) & ~all_finite(x)
-        x = jnp.where(jnp.all(b == 0) | (is_excused & all_finite(b)), 0, x)
+        x = jnp.where(has_failed & ~all_finite(x) & all_finite(b), 0, x)
+        x = jnp.where(has_failed & has_point, jnp.nan, x) if adjoint.if_failed == "nan" else x
+        x = jnp.where(jnp.all(b == 0), 0, x)
         return eqx.error_if(x, ~all_finite(x) & all_finite(b), _FAILED) if throw else x
 
     dz = lax.custom_linear_solve(
-        kind.linearise(problem, point, piece),
+        kind.linearise(problem, point, active_set),
         -gate(b),
         partial(solve, transposed=False),
         partial(solve, transposed=True),

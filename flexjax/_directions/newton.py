@@ -7,19 +7,31 @@ solution. Once it is solved well enough (Solodov and Svaiter 1999), the anchor m
 there and μ falls. If it resists, μ rises.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
 
 from .._flat.jacobians import has_forward_derivative, linearise, newton_system, value_and_matrix
 from .._flat.point import Point
 from .._flat.problem import FlatProblem
-from .._linalg.base import Linear
+from .._linalg.sparse import Sparse
 from .._schedule.sums import norms
-from .._util.arrays import Flag, Scalar, Vector, all_finite, divide, eps, norm, sqrt
+from .._util.arrays import (
+    Count,
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    all_finite,
+    divide,
+    eps,
+    norm,
+    select,
+    sqrt,
+)
 from .base import AbstractDirection, require_dense_fits
 
 _ACCURACY = 0.9  # of a subproblem's solution, relative to the pull of the anchor
@@ -37,7 +49,19 @@ class Path(NamedTuple):
     anchor: Vector
     mu: Scalar
     solved_mu: Scalar  # of the last subproblem that was solved
-    attempts: Int[Array, ""]
+    attempts: Count  # on the present subproblem
+    trials: Count  # further evaluations of F for the last step
+    shortened: Count  # the steps so far that were not taken whole
+
+
+class Equation(NamedTuple):
+    """y = prox(y − push, step) at the path's y, where push is step × (F + the anchor's pull)."""
+
+    F: Vector
+    jacobian: Matrix | Sparse
+    step: Scalar
+    push: Vector
+    solve: Callable[[Vector], Vector]  # with the equation's own Jacobian
 
 
 class Newton(AbstractDirection):
@@ -64,34 +88,42 @@ class Newton(AbstractDirection):
         # With this μ the first step is at most a few times as long as z.
         size = norm(point.r)
         mu = 0.3 * divide(size, jnp.maximum(norm(point.z_bar), size), 1.0) / point.step_size
-        return Path(point.z, point.z, mu, mu, jnp.int32(0))
+        return Path(point.z, point.z, mu, mu, *[jnp.int32(0)] * 3)
 
     def restart(self, problem: FlatProblem, point: Point, memory: Path) -> Path:
         return memory  # the subproblems do not depend on γ
 
     def propose(self, problem: FlatProblem, point: Point, memory: Path) -> tuple[Vector, Path]:
         F, jacobian = value_and_matrix(problem, memory.y)
-        aim = take_aim(problem, point, memory, F)
-        y_bar, dP = linearise(lambda v: problem.prox(v, aim.step), memory.y - aim.push)
-        _, solve = newton_system(problem, dP, jacobian, aim.step, aim.path.mu)
-        return follow_aim(problem, point, aim, jacobian, y_bar, solve)
+        path, step, push, has_failed = _next_subproblem(problem, point, memory, F)
+        y_bar, dP = linearise(lambda v: problem.prox(v, step), path.y - push)
+        _, solve = newton_system(problem, dP, jacobian, step, path.mu)
+        move = -solve(push if problem.is_free else path.y - y_bar)
+        is_singular = ~all_finite(move)
+        move = jnp.where(is_singular, 0, move)  # The user's F must not see a NaN of ours.
+        if not problem.is_free:
+            change = step * (jacobian @ move + path.mu * move)
+            move *= _best_fraction(problem, path.y, move, push, change, step)
+        ahead = self._controlled(problem, Equation(F, jacobian, step, push, solve), path, move)
+        d = jnp.where(is_singular, jnp.nan, ahead.y - point.z)
+        ahead = ahead._replace(attempts=jnp.where(is_singular, _ATTEMPTS, ahead.attempts))
+        return d, select(has_failed, path._replace(y=path.anchor, trials=ahead.trials), ahead)
 
-    def evaluations(self, problem: FlatProblem, memory: Path) -> tuple[int, int]:
-        return 1, 2 + len(_FRACTIONS)
+    def evaluations(self, problem: FlatProblem, memory: Path) -> tuple[Count, Count]:
+        return 1 + memory.trials, 2 + len(_FRACTIONS) + 2 * memory.trials
+
+    def _controlled(
+        self, problem: FlatProblem, equation: Equation, path: Path, move: Vector
+    ) -> Path:
+        """The path after the move. The default solver may shorten it."""
+        return path._replace(y=path.y + move)
 
 
-class Aim(NamedTuple):
-    """The next step's equation is y = prox(y − push, step), with `path.mu` in its Jacobian."""
-
-    path: Path  # as it will be after the step, but for y
-    step: Scalar
-    push: Vector
-    has_failed: Flag  # whether the last subproblem was given up
-
-
-def take_aim(problem: FlatProblem, point: Point, path: Path, F: Vector) -> Aim:
-    """The half of a proposal before the factorisation. F is taken at `path.y`."""
-    y, anchor, mu, solved_mu, attempts = path
+def _next_subproblem(
+    problem: FlatProblem, point: Point, path: Path, F: Vector
+) -> tuple[Path, Scalar, Vector, Flag]:
+    """The path with its next anchor and μ, the equation's step and push, and whether it failed."""
+    y, anchor, mu, solved_mu, attempts, *counts = path
     gamma = point.step_size
     # Limited, since F's rounding is stretched too and could hide a small entry of z.
     stretch = jnp.clip(10 * gamma * mu, eps(y) ** 0.5, 1) ** -_LOOKAHEAD
@@ -117,24 +149,7 @@ def take_aim(problem: FlatProblem, point: Point, path: Path, F: Vector) -> Aim:
     anchor = jnp.where(solved, y, jnp.where(hopeless, point.z, anchor))
     attempts = jnp.where(failed, 0, jnp.where(solved, 1, attempts + 1))
     push = step * F + jnp.where(solved, 0, pull)
-    return Aim(Path(y, anchor, mu, solved_mu, attempts), step, push, failed)
-
-
-def follow_aim(
-    problem: FlatProblem, point: Point, aim: Aim, jacobian: Any, y_bar: Vector, solve: Linear
-) -> tuple[Vector, Path]:
-    """The other half. `y_bar` is the prox in the aim's equation, and `solve` inverts its slope."""
-    path, step, push, has_failed = aim
-    move = -solve(push if problem.is_free else path.y - y_bar)
-    is_singular = ~all_finite(move)
-    move = jnp.where(is_singular, 0, move)  # The user's F must not see a NaN of ours.
-    if not problem.is_free:
-        change = step * (jacobian @ move + path.mu * move)
-        move *= _best_fraction(problem, path.y, move, push, change, step)
-    ahead = path.y + move
-    attempts = jnp.where(is_singular & ~has_failed, _ATTEMPTS, path.attempts)
-    path = path._replace(y=jnp.where(has_failed, path.anchor, ahead), attempts=attempts)
-    return jnp.where(is_singular, jnp.nan, ahead - point.z), path
+    return Path(y, anchor, mu, solved_mu, attempts, *counts), step, push, failed
 
 
 def _best_fraction(

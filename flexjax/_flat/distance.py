@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from .._linalg.sensitivity import Flatness, Sensitivity, System, sensitivity
+from .._linalg.sensitivity import Rank, Sensitivity, System, sensitivity
 from .._schedule.branches import unless
 from .._schedule.sums import norms
 from .._success import ONE_ENTRY, Evidence
@@ -22,35 +22,34 @@ from .problem import FlatProblem
 _BORROWED = 0.05
 
 
-def size_of_zero(problem: FlatProblem, start: Vector) -> Scalar:
-    """A solution at the origin has no size of its own, so the start lends it one."""
-    in_users_units = jnp.minimum(jnp.abs(problem.times_units(start)), 1)
-    return 0.01 * jnp.max(problem.over_units(in_users_units))
+def scale_floor(problem: FlatProblem, start: Vector) -> Scalar:
+    """A solution at the origin has no size of its own, so it takes one from the start."""
+    in_users_units = jnp.minimum(jnp.abs(problem.times_scaling(start)), 1)
+    return 0.01 * jnp.max(problem.over_scaling(in_users_units))
 
 
 def evidence_from(
     system: System,
     at: Candidate,
     terms: Terms,
-    lent: Scalar,
+    floor: Scalar,
     origin: Callable[[], Candidate] | None,
-    is_exact: bool = False,
     measure: Callable[[System, Vector, Vector], Sensitivity] = sensitivity,
-    is_specks: Mask | bool = False,
+    is_round_off: Mask | bool = False,
+    least_share: float = 0.0,
 ) -> tuple[Evidence, Sensitivity]:
-    """An error that `is_exact` has no rounding.
-
-    `origin` gives the feasible point nearest zero. It is None if the system cannot be singular.
-    `is_specks` marks the errors that vanish when the point's negligible entries are set to zero.
+    """`origin` gives the feasible point nearest zero. It is None if the system cannot be singular.
+    `is_round_off` marks the errors that vanish when the point's negligible entries are set to zero.
+    No unknown counts as smaller than `least_share` of the largest.
     """
     z, precision = at.value, eps(at.value)
     made_of = jnp.hypot(jnp.hypot(terms.size, terms.total), at.F)
     found = measure(system, at.error, made_of)
 
     # The unknowns can all vanish beside the multipliers, or the other way round.
-    largest = jnp.maximum(jnp.max(jnp.abs(z)), lent)
+    largest = jnp.maximum(jnp.max(jnp.abs(z)), floor)
     largest = jnp.maximum(largest_on_side(z, system.is_dual), precision**0.5 * largest)
-    largest = jnp.maximum(largest, lent) + jnp.zeros_like(z)
+    largest = jnp.maximum(largest, floor) + jnp.zeros_like(z)
 
     # An unknown's size is the least at which it would dominate its equations. Its own value will
     # not do, since that can be near zero by chance.
@@ -59,43 +58,41 @@ def evidence_from(
     rows = jnp.maximum(made_of, share * system.spread(largest))
     sizes = divide(1, system.spread(jnp.where(system.is_moving, divide(1, rows), 0)))
     sizes = jnp.maximum(jnp.where(sizes > 0, sizes, largest), jnp.abs(z))
+    sizes = jnp.maximum(sizes, least_share * largest) if least_share else sizes
 
-    # Multipliers are judged by the force that they exert together, which is in the entries' errors.
+    # Multipliers count only through their joint effect, which is in the entries' errors.
     # Those of nearly parallel rows can trade large amounts without moving the solution.
     counts = system.is_moving if system.is_dual is None else system.is_moving & ~system.is_dual
     worst = lambda moves: greatest(jnp.where(counts & (moves != 0), moves / sizes, 0))
-    step, blur = worst(found.step), worst(found.blur)
-    is_regular = found.flatness == Flatness.REGULAR.value
+    step, error_estimate = worst(found.step), worst(found.error_estimate)
+    is_regular = found.rank == Rank.REGULAR.value
     hidden = jnp.zeros_like(step)
     if origin is not None:
         hidden = unless(is_regular, hidden, lambda: swamped(at, terms, origin(), found.flat))
 
-    distance = jnp.where(step <= 2 * blur, 0, step)
+    distance = jnp.where(step <= 2 * error_estimate, 0, step)
     if system.is_dual is not None and origin is not None:
         # Active constraints that contradict each other are a wrong guess, however slightly they do:
         # letting go of one of two nearly parallel rows can move the solution any distance.
         allowed = made_of + system.spread(precision**0.5 * largest)
         misfit, rows = (
             divide(jnp.where(system.is_dual, x, 0), jnp.max(largest))
-            for x in (jnp.where(is_specks, 0, found.misfit), allowed)
+            for x in (jnp.where(is_round_off, 0, found.misfit), allowed)
         )
         is_contradictory = misfit @ misfit > precision * (misfit @ rows)
         distance = jnp.where(is_contradictory, 1, distance)
-    # The samples are a whole rounding of every term, and a sum loses about half of that. Without
-    # any rounding the step is the true distance, as long as refinement still converges.
-    converges = is_exact & (found.flatness != Flatness.DOUBTFUL.value)
-    uncertainty = jnp.maximum(step, jnp.where(converges, 0.05 * blur, 0.5 * blur))
-    if not system.is_precise:
-        # A flat direction beside ever gentler slopes may be just the gentlest of them. Cleaning it
-        # out also hides most of their blur, so the condition number has to speak for them.
-        is_mixed = found.flatness == Flatness.MIXED.value
-        uncertainty = jnp.maximum(uncertainty, jnp.where(is_mixed, 4 * precision * found.gain, 0))
+    # The samples are a whole rounding of every term, and a sum loses about half of that.
+    uncertainty = jnp.maximum(step, 0.5 * error_estimate)
+    # A flat direction beside ever gentler slopes may be just the gentlest of them. Cleaning it
+    # out also hides most of their error, so the condition number has to speak for them.
+    is_mixed = found.rank == Rank.MIXED.value
+    uncertainty = jnp.maximum(uncertainty, jnp.where(is_mixed, 4 * precision * found.gain, 0))
     # An inconsistency is an error in an entry, so it may be no larger than those are.
     uncertainty = jnp.maximum(uncertainty, ONE_ENTRY * hidden)
 
     # An entry that has cancelled to zero keeps the rounding of the numbers that it came from.
-    specks = jnp.minimum(found.blur + precision**1.5 * largest, precision * largest)
-    made_of += (system.spread(specks) + found.spill) / precision
+    round_off = jnp.minimum(found.error_estimate + precision**1.5 * largest, precision * largest)
+    made_of += (system.spread(round_off) + found.spill) / precision
     return Evidence(at.error, made_of, distance, uncertainty), found
 
 
@@ -105,9 +102,9 @@ def swamped(at: Candidate, terms: Terms, origin: Candidate, flat: Vector) -> Sca
     On a problem with no solution the iterates run off in a `flat` direction, in which F is
     constant. The terms grow and cancel, until any error looks small beside them.
     """
-    blur = jnp.abs(at.error) + eps(flat) / 2 * terms.size
+    error_estimate = jnp.abs(at.error) + eps(flat) / 2 * terms.size
     hidden, own, there, inner, outer = norms(
-        flat * blur, flat * origin.error, origin.error, origin.value, at.value
+        flat * error_estimate, flat * origin.error, origin.error, origin.value, at.value
     )
     is_far = outer > 30 * inner  # A point that is not much larger than the origin hides no more.
     return jnp.where(is_far, divide(hidden, own + _BORROWED * there), 0)

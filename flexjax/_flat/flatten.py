@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._operators.base import AbstractOperator
+from .._operators.constrained import AbstractConstrained
 from .._operators.reduced import AbstractReduced
 from .._problem import Problem
 from .._solution import require_value
@@ -21,10 +22,14 @@ from .staging import Staged, stage
 
 
 class _UserOperator(AbstractOperator):
-    """An F that runs a user's code, traced on a flat vector. Nothing is known about it."""
+    """An F that runs a user's code, traced on a flat vector. Little is known about it."""
 
     program: Staged
+    time_steps: np.ndarray | None = None
     is_stated: ClassVar[bool] = False
+
+    def stages(self) -> np.ndarray | None:
+        return self.time_steps
 
     def __call__(self, z: Vector) -> Vector:
         return self.program(z)
@@ -73,7 +78,9 @@ def flatten_as(problem: Problem, layout: Layout) -> FlatProblem:
         return layout.flatten(F(layout.unflatten(z), *args), "The result of `F`")
 
     if not isinstance(F, AbstractOperator):
-        F = _UserOperator(stage(flat_F, (F, args), layout.vector))
+        program = stage(flat_F, (F, args), layout.vector)
+        has_stages, blank = isinstance(F, AbstractConstrained), np.broadcast_to(0.0, layout.size)
+        F = _UserOperator(program, F.stages(layout.unflatten(blank)) if has_stages else None)  # pyright: ignore
     lipschitz = None if problem.lipschitz is None else cast(problem.lipschitz, layout.dtype)
     return FlatProblem(F, _blocks(problem.prox, layout), lipschitz, layout)
 

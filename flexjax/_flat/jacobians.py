@@ -3,7 +3,6 @@
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,12 +11,12 @@ from jaxtyping import Array
 
 from .._linalg.base import AbstractInverse, Linear
 from .._linalg.dense import factorise
-from .._linalg.sparse import Sparse, shifted_inverse, solver_for, with_plan
-from .._schedule.branches import blank_like
+from .._linalg.sparse import Sparse, shifted_inverse, solver_for
 from .._schedule.one_kernel import LARGEST_INLINED, inlined
 from .._util.arrays import Matrix, Scalar, Vector, finite_or_zero
 from .problem import FlatProblem
 
+_IN_CACHE = 2**17  # entries, up to which all the colours of a sparse Jacobian are found at once
 _LARGEST_DENSE = 2048  # unknowns
 _MOST_ENTRIES = 2**26  # of an array inside F, times the columns that are found at once
 
@@ -57,9 +56,11 @@ def value_and_jacobian(
     problem: FlatProblem, z: Vector, forward: bool = True
 ) -> tuple[Vector, Matrix]:
     """F(z) and its dense Jacobian."""
-    jacobian, units = problem.operator.jacobian(problem.times_units(z)), problem.units
+    jacobian, scaling = problem.operator.jacobian(problem.times_scaling(z)), problem.scaling
     if jacobian is not None:
-        return problem.F(z), jacobian if units is None else units[:, None] * jacobian * units[None]
+        return problem.F(z), jacobian if scaling is None else scaling[:, None] * jacobian * scaling[
+            None
+        ]
     F, dF = linearise(problem.F, z, forward)
     # Together, the columns make products of two matrices, which call a library.
     in_turn, together = lambda identity: lax.map(dF, identity).T, partial(_by_column, dF)
@@ -84,10 +85,12 @@ def value_and_matrix(problem: FlatProblem, z: Vector) -> tuple[Vector, Matrix | 
         return value_and_jacobian(problem, z, has_forward_derivative(problem))
     plan, colours, palette = problem.sparsity
     if colours is None:
-        values, units = problem.operator.entries(), problem.times_units(jnp.ones_like(z))
-        return problem.F(z), Sparse(units[plan.rows] * values * units[plan.columns], plan)
+        values, scaling = problem.operator.entries(), problem.times_scaling(jnp.ones_like(z))
+        return problem.F(z), Sparse(scaling[plan.rows] * values * scaling[plan.columns], plan)
     F, dF = linearise(problem.F, z)
-    products = lax.map(lambda colour: dF((colours == colour).astype(z.dtype)), palette.astype("i4"))
+    product = lambda colour: dF((colours == colour).astype(z.dtype))
+    together = len(palette) * _largest_array(problem.user_programs) <= _IN_CACHE
+    products = jax.vmap(product)(palette) if together else lax.map(product, palette)
     return F, Sparse(finite_or_zero(products[colours[plan.columns], plan.rows]), plan, dF)
 
 
@@ -112,19 +115,6 @@ def newton_system(
     shift = jnp.reshape(mu, (1, -1)) * jnp.eye(len(jacobian), dtype=jacobian.dtype)
     inverse = factorise(residual_jacobian(problem, dP, step * (jacobian + shift)))
     return inverse, inverse.solve
-
-
-def blank_factor(problem: FlatProblem) -> AbstractInverse:
-    """Zeros in the shape of the problem's factor, for a loop to start from."""
-
-    def any_factor(problem: FlatProblem) -> AbstractInverse:
-        ones = jnp.ones(problem.layout.size, problem.layout.dtype)
-        if problem.sparsity is None:
-            return factorise(jnp.diag(ones))
-        plan = problem.sparsity.plan
-        return with_plan(shifted_inverse(Sparse(ones[plan.rows], plan), ones, ones), None)
-
-    return blank_like(eqx.filter_eval_shape(any_factor, problem))
 
 
 def fits_dense(problem: FlatProblem) -> bool:

@@ -128,12 +128,12 @@ def _merit_terms(z: Vector, z_bar: Vector, w: Vector, change: Vector) -> Vector:
 
 def lyapunov_in_users_units(problem: FlatProblem, point: Point) -> Scalar:
     """V with each entry's term in the units of the user's F. With g = 0 it is ‖F‖²."""
-    if problem.units is None:
+    if problem.scaling is None:
         return point.lyapunov
     known, step = extragradient(problem, point)[0], point.step_size
     terms = _merit_terms(point.z, point.z_bar, known.w, step * (point.F - known.F_bar))
     terms = point.r**2 if problem.is_free else terms
-    return jnp.abs(jnp.sum(terms / (step * problem.units) ** 2))
+    return jnp.abs(jnp.sum(terms / (step * problem.scaling) ** 2))
 
 
 def extragradient_step(

@@ -1,7 +1,7 @@
 """Every measurement of F's slopes.
 
 Row i of F is made of the terms Jᵢⱼzⱼ, where J is the Jacobian, and an offset. Their size is what
-an error in that row should be compared with, and what the units of the problem are chosen from.
+an error in that row should be compared with, and what the problem's scaling is chosen from.
 An operator with a matrix reads it off that. For any other, moving z with mixed signs changes
 each row by about the root of the sum of its squared terms.
 """
@@ -29,7 +29,7 @@ from .jacobians import has_forward_derivative, value_and_jacobian
 from .point import beyond_rounding
 from .problem import FlatProblem
 
-_PROBES_FOR_UNITS = 6
+_PROBES_FOR_SCALING = 6
 _PROBES_FOR_TERMS = 3
 _POWER_STEPS = 5
 
@@ -44,8 +44,8 @@ class Slopes(NamedTuple):
 
 
 def _stated_spread(problem: FlatProblem, sizes: Vector) -> Vector | None:
-    spread = problem.operator.spread(problem.times_units(sizes))
-    return None if spread is None else problem.times_units(spread)
+    spread = problem.operator.spread(problem.times_scaling(sizes))
+    return None if spread is None else problem.times_scaling(spread)
 
 
 def _change(problem: FlatProblem, z: Vector, F: Vector, move: Vector) -> Vector:
@@ -61,12 +61,19 @@ def slope_along(
     return _change(problem, z, F, scale * direction) / scale
 
 
-def steepest_slope(problem: FlatProblem, z: Vector, F: Vector) -> tuple[Scalar, int]:
+def steepest_slope(
+    problem: FlatProblem, z: Vector, F: Vector, by_derivative: bool
+) -> tuple[Scalar, int]:
     """The norm of J by power steps, or 0 if no slope is seen; and the evaluations of F."""
+
+    def times_J(v: Vector) -> Vector:
+        if by_derivative:
+            return jax.jvp(problem.F, (z,), (v,))[1]
+        return slope_along(problem, z, F, v, norm(z))
 
     def power_step(_: Array, carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
         v, slope = carry
-        image = finite_or_zero(slope_along(problem, z, F, divide(v, norm(v)), norm(z)))
+        image = finite_or_zero(times_J(divide(v, norm(v))))
         largest = jnp.max(jnp.abs(image))  # Squares of the image itself could overflow.
         v = divide(image, largest)
         return v, jnp.maximum(slope, largest * norm(v))
@@ -96,10 +103,10 @@ def slopes_at(problem: FlatProblem, z: Vector, dense: bool) -> Slopes:
 
     def spread(sizes: Vector) -> Vector:
         add = lambda k, total: total + finite_or_zero(push(sizes * irregular(z, k))) ** 2
-        squares = repeat(_PROBES_FOR_UNITS, add, jnp.zeros_like(z))
-        return jnp.sqrt(squares / _PROBES_FOR_UNITS)
+        squares = repeat(_PROBES_FOR_SCALING, add, jnp.zeros_like(z))
+        return jnp.sqrt(squares / _PROBES_FOR_SCALING)
 
-    return Slopes(F, spread, False, 0 if has_derivative else _PROBES_FOR_UNITS)
+    return Slopes(F, spread, False, 0 if has_derivative else _PROBES_FOR_SCALING)
 
 
 class Terms(NamedTuple):

@@ -30,7 +30,7 @@ class Sparsity(NamedTuple):
 class FlatProblem(eqx.Module):
     """A problem as a direction sees it: `F(z)` and `prox(v, step)` on flat vectors.
 
-    With units D it is the problem in z = (the user's unknown)/D, whose operator is D F(Dz).
+    With the scaling D it is the problem in z = (the user's unknown)/D, whose operator is D F(Dz).
     That operator is monotone whenever F is.
     """
 
@@ -38,7 +38,7 @@ class FlatProblem(eqx.Module):
     blocks: tuple[Block, ...]
     lipschitz: Scalar | None
     layout: Layout = eqx.field(static=True)
-    units: Vector | None = None
+    scaling: Vector | None = None
     # The entries of F that are infinite by design. A huge number stands in for them.
     infinite: Bool[Array, " n"] | None = None
     sparsity: Sparsity | None = None
@@ -58,34 +58,34 @@ class FlatProblem(eqx.Module):
         return self._prox(v, step)
 
     def _F(self, z: Vector) -> Vector:
-        F = self.times_units(self.operator.on_vector(self.layout, self.times_units(z)))
+        F = self.times_scaling(self.operator.on_vector(self.layout, self.times_scaling(z)))
         if self.infinite is None:
             return F
         huge = stand_in_for_infinity(F)
         return jnp.where(self.infinite & jnp.isinf(F), jnp.sign(F) * huge, F)
 
     def _prox(self, v: Vector, step: Scalar) -> Vector:
-        if self.units is None:
+        if self.scaling is None:
             return by_block(lambda block, v: block(v, step), self.blocks, v)
         if self.is_free:
             return v
-        steps = step * self.units**2
-        return by_block(Block.with_steps, self.blocks, self.units * v, steps) / self.units
+        steps = step * self.scaling**2
+        return by_block(Block.with_steps, self.blocks, self.scaling * v, steps) / self.scaling
 
-    def times_units(self, x: Vector) -> Vector:
+    def times_scaling(self, x: Vector) -> Vector:
         """The user's z from ours, or our F from the user's."""
-        return x if self.units is None else x * self.units
+        return x if self.scaling is None else x * self.scaling
 
-    def over_units(self, x: Vector) -> Vector:
+    def over_scaling(self, x: Vector) -> Vector:
         """Our z from the user's, or the user's F from ours."""
-        return x if self.units is None else x / self.units
+        return x if self.scaling is None else x / self.scaling
 
     def error(self, z: Vector, F: Vector, xi: Vector, step: Scalar) -> Vector:
         """F + ξ, for ξ ∈ ∂g(z) or a better subgradient if the prox knows one."""
         if self.is_free:
             return F
-        in_users_units = self.times_units(z), *map(self.over_units, (F, xi, z / step))
-        error = self.times_units(by_block(Block.error, self.blocks, *in_users_units))
+        in_users_units = self.times_scaling(z), *map(self.over_scaling, (F, xi, z / step))
+        error = self.times_scaling(by_block(Block.error, self.blocks, *in_users_units))
         return jnp.where(jnp.isfinite(F) & jnp.isfinite(z), error, jnp.nan)
 
     def pooled(self, x: Vector) -> Vector:
@@ -124,10 +124,20 @@ class FlatProblem(eqx.Module):
         return all(prox.has_bounds for prox in self.proxes)
 
     @property
+    def has_boxes(self) -> bool:
+        """Whether g only bounds each entry."""
+        return all(prox.has_bounds and prox.is_constraint for prox in self.proxes)
+
+    @property
     def user_programs(self) -> list[Any]:
         """The jaxprs of the user's own functions in F and the prox."""
         is_staged = lambda x: isinstance(x, Staged)
         return [x.program.jaxpr for x in jax.tree.leaves(self, is_staged) if is_staged(x)]
+
+    @property
+    def effects(self) -> frozenset:
+        """Those of the user's functions, such as printing."""
+        return frozenset().union(*(jaxpr.effects for jaxpr in self.user_programs))
 
 
 def stand_in_for_infinity(like: Array) -> float:

@@ -1,14 +1,14 @@
-"""Choose a unit for each unknown, so that the user's own units do not matter.
+"""Choose a scale for each unknown, so that the user's own units do not matter.
 
-In the units D the Jacobian is DJD. We look for a D under which all its rows are about equally
+Under the scaling D the Jacobian is DJD. We look for a D under which all its rows are about equally
 long (Ruiz 2001). A monotone J has columns like its rows, so those need no attention.
 
 That leaves one choice open. In a linear program, or any problem made of two sides that act only
-on each other, one side's units can grow and the other's shrink with no change in DJD. It is
+on each other, one side's scales can grow and the other's shrink with no change in DJD. It is
 settled by making the two sides' values equally large, as PDLP does with its primal weight
 (Applegate and others 2021).
 
-Units are powers of two, so that they round nothing. They need no derivative, since the solution
+Scales are powers of two, so that they round nothing. They need no derivative, since the solution
 does not depend on them.
 """
 
@@ -27,20 +27,20 @@ from .problem import FlatProblem
 _MOST_PASSES = 24
 _MOST_ARRAYS = 16  # that are looked at apart, since each adds to the time to compile
 _HOPS = 5  # how far around an unknown to look for its own side and the other
-_WORTH_A_RESTART = 16  # the spread of the changes from which new units replace the old
+_WORTH_A_RESTART = 16  # the spread of the changes from which a new scaling replaces the old
 
 
-class Rescaling(NamedTuple):
-    units: Vector
-    is_news: Flag  # whether they differ enough from the problem's present units to matter
+class NewScaling(NamedTuple):
+    scaling: Vector
+    has_changed: Flag  # whether it differs enough from the problem's present scaling to matter
     infinite: Array  # the entries of F that are infinite at this point
     f_evals: Int[Array, ""]  # beyond the one that gave the slopes
 
 
 def rescale(
     problem: FlatProblem, z: Vector, slopes: Slopes, is_start: Flag | bool, balances: bool = True
-) -> Rescaling:
-    """Units that suit the problem at z, where F has these slopes."""
+) -> NewScaling:
+    """A scaling that suits the problem at z, where F has these slopes."""
     error = finite_or_zero(problem.error(z, slopes.F, jnp.zeros_like(z), jnp.ones((), z.dtype)))
 
     def stage(index: Array, done: tuple[Vector, Vector, Array]) -> tuple[Vector, Vector, Array]:
@@ -69,12 +69,12 @@ def rescale(
     change *= _for_flat_rows(problem, rows, z / change, error * change)
 
     limit = float(jnp.finfo(z.dtype).max) ** 0.4
-    units = problem.times_units(change)
-    units = power_of_two(jnp.clip(jnp.where(jnp.isnan(units), 1, units), 1 / limit, limit))
-    change = problem.over_units(units)
-    is_news = jnp.max(change) > _WORTH_A_RESTART * jnp.min(change)
+    scaling = problem.times_scaling(change)
+    scaling = power_of_two(jnp.clip(jnp.where(jnp.isnan(scaling), 1, scaling), 1 / limit, limit))
+    change = problem.over_scaling(scaling)
+    has_changed = jnp.max(change) > _WORTH_A_RESTART * jnp.min(change)
     infinite = jnp.isinf(slopes.F)
-    return Rescaling(units, is_news, infinite & ~jnp.all(infinite), slopes.cost * calls)
+    return NewScaling(scaling, has_changed, infinite & ~jnp.all(infinite), slopes.cost * calls)
 
 
 def _equilibrate(problem: FlatProblem, slopes: Slopes, change: Vector) -> tuple[Vector, ...]:
@@ -89,7 +89,7 @@ def _equilibrate(problem: FlatProblem, slopes: Slopes, change: Vector) -> tuple[
         mean, is_even = _mean_and_evenness(logs, grouped > 0)
         # Rows of unequal number on two sides never become equally long, but they do settle.
         settled = jnp.max(jnp.abs(logs - before)) < 0.2
-        # A problem in good units keeps them: probes would only add their noise.
+        # A well scaled problem stays so: probes would only add their noise.
         is_first = passes == 0
         shrink = jnp.where(is_first & is_even, mean, logs)
         done = jnp.where(is_first, is_even, settled) | (passes >= _MOST_PASSES)
@@ -135,7 +135,7 @@ def _balance(
     error: Vector,
     hops: Array,
 ) -> Vector:
-    """The factor for each unit that makes the values on its side as large as on the other.
+    """The factor for each scale that makes the values on its side as large as on the other.
 
     Averaging over neighbours in the Jacobian an even number of times gives the size of an
     unknown's own side, and an odd number that of the other. Where there are no two sides these
@@ -158,7 +158,7 @@ def _balance(
 
 
 def _for_flat_rows(problem: FlatProblem, rows: Vector, z: Vector, error: Vector) -> Vector:
-    """The factor for the units of rows without a slope, under which F pushes at a fair speed.
+    """The factor for the scales of rows without a slope, under which F pushes at a fair speed.
 
     One step then moves such an unknown by its own size or, from zero, as far as the others move.
     """

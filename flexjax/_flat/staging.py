@@ -20,7 +20,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, PyTree
 
-from .._util.inputs import is_concrete
+from .._util.inputs import default_dtype, is_concrete
 
 # These parameters hold derivative and batching rules, wrapped anew on each trace.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
@@ -31,6 +31,7 @@ class _Program:
 
     def __init__(self, jaxpr: Jaxpr, data: int) -> None:
         self.jaxpr, self._has_rules = jaxpr, False
+        self.has_x64 = default_dtype() == np.float64
         equations = self._describe_jaxpr(jaxpr, cached=False)
         # A `custom_jvp` or `custom_vjp` rule is a Python closure that is new in each trace, so two
         # cannot be compared. The key holds the program of the derivative that they give instead.

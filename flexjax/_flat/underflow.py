@@ -5,48 +5,81 @@ root. The two differ at the edge of that flat stretch: relu grows steadily from 
 jumps from zero to the least number that the precision has.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
 
-from .._util.arrays import Flag, Scalar, Vector, divide, eps, repeat
-from .point import Candidate, Evals, evals
-from .probing import Terms
+from .._util.arrays import Count, Flag, Mask, Scalar, Vector, divide, eps, select
+from .point import Evals, evals
 from .problem import FlatProblem
 
-_HALVINGS = 16
-_STEP_BACK = 64  # widths of the last interval
+# The edge is found to this share of its distance from the start. Nearer to it, a power of relu
+# would underflow too.
+_RESOLUTION = 2.0**-16
+_MOST_HALVINGS = 200
+_MOST_EDGES = 8  # Each entry of F can have its own, and a large hinge loss has thousands.
+_STEP_BACK = 64  # widths of the last interval; over these, steady growth is more than eightfold
 
 
-def vanished_by_rounding(
-    problem: FlatProblem, at: Candidate, terms: Terms, start: Vector
+class _Interval(NamedTuple):
+    """In shares of the way from the start. Measured from z, they would round away near the edge."""
+
+    live: Scalar
+    flat: Scalar
+    at_live: Vector  # the size of F there, or zero if no point was live yet
+    halvings: Count
+
+
+class _Search(NamedTuple):
+    rows: Mask  # those whose edge has not been seen yet
+    has_jumped: Flag
+    edges: Count
+    f_evals: Count
+
+
+def has_underflowed(
+    problem: FlatProblem, z: Vector, is_flat: Mask, start: Vector
 ) -> tuple[Flag, Evals]:
-    """Whether an entry of F that is flat and zero at the point got there by underflow."""
-    innocent = jnp.array(False), evals(problem, 0, 0)
-    if terms.is_affine:  # an affine F cannot fade away
-        return innocent
-    z, way_back = at.value, start - at.value
-    is_flat = (at.F == 0) & (terms.size == 0) & (z != 0)
+    """Whether an entry of F that `is_flat` and zero at z got there by underflow."""
+    way = z - start
 
-    def search() -> tuple[Flag, Evals]:
-        """Bisect the way back to the start for the edge, then look a little beyond it."""
-        # A shorter step back could round away against z.
-        least = divide(eps(z) * jnp.max(jnp.abs(z)), jnp.max(jnp.abs(way_back)))
+    def next_edge(last: _Search) -> _Search:
+        """Bisect for the edge nearest to z, then look a little before it."""
 
-        def look(k: Array, known: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
-            flat, live, at_edge, _ = known
-            is_last = jnp.equal(k, _HALVINGS)
-            beyond = live + _STEP_BACK * jnp.maximum(live - flat, least)
-            t = jnp.where(is_last, beyond, (flat + live) / 2)
-            F = problem.over_units(problem.F(z + t * way_back))
-            size = jnp.max(jnp.where(is_flat, jnp.abs(F), 0))
-            is_live = (size > 0) & ~is_last
-            at_edge = jnp.where(is_live, size, at_edge)
-            return jnp.where(is_live, flat, t), jnp.where(is_live, t, live), at_edge, size
+        def sizes_at(share: Scalar) -> Vector:
+            F = problem.over_scaling(problem.F(start + share * way))
+            return jnp.where(last.rows, jnp.abs(F), 0)
+
+        def halve(edge: _Interval) -> _Interval:
+            middle = (edge.live + edge.flat) / 2
+            sizes, edge = sizes_at(middle), edge._replace(halvings=edge.halvings + 1)
+            live, flat = edge._replace(live=middle, at_live=sizes), edge._replace(flat=middle)
+            return select(jnp.any(sizes > 0), live, flat)
+
+        # A shorter step would round away against the start.
+        least = divide(eps(z) * jnp.max(jnp.abs(start)), jnp.max(jnp.abs(way)))
+
+        def is_wide(edge: _Interval) -> Flag:
+            width = jnp.maximum(_RESOLUTION * edge.flat, least)
+            return (edge.flat - edge.live > width) & (edge.halvings < _MOST_HALVINGS)
 
         zero = jnp.zeros((), z.dtype)
-        _, _, at_edge, beyond = repeat(_HALVINGS + 1, look, (zero, zero + 1, zero, zero))
-        jumps = (beyond < 8 * at_edge) | (at_edge < float(jnp.finfo(z.dtype).tiny) ** 0.8)
-        return (at_edge > 0) & jumps, evals(problem, _HALVINGS + 1, 0)
+        whole = _Interval(zero, zero + 1, jnp.zeros_like(z), jnp.int32(0))
+        edge = lax.while_loop(is_wide, halve, whole)
+        before = sizes_at(edge.live - _STEP_BACK * jnp.maximum(edge.flat - edge.live, least))
+        # Near the least number of the precision, even a steep rise is no evidence of a root.
+        is_tiny = edge.at_live < float(jnp.finfo(z.dtype).tiny) ** 0.8
+        is_live = edge.at_live > 0
+        return _Search(
+            rows=last.rows & ~is_live & jnp.any(is_live),
+            has_jumped=jnp.any(is_live & ((before < 8 * edge.at_live) | is_tiny)),
+            edges=last.edges + 1,
+            f_evals=last.f_evals + edge.halvings + 1,
+        )
 
-    return lax.cond(jnp.any(is_flat) & jnp.any(way_back != 0), search, lambda: innocent)
+    goes_on = lambda last: jnp.any(last.rows) & ~last.has_jumped & (last.edges < _MOST_EDGES)
+    # An unknown at exactly zero has not run off, though a power such as z⁹ underflows around it.
+    rows = is_flat & (z != 0) & jnp.any(way != 0)
+    end = lax.while_loop(goes_on, next_edge, _Search(rows, jnp.array(False), *[jnp.int32(0)] * 2))
+    return end.has_jumped, evals(problem, end.f_evals, 0)

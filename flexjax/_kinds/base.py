@@ -1,8 +1,8 @@
 """What a kind of problem owes: a solve, its evidence, and a derivative.
 
-`attempt` finds a point and has `_success` judge its evidence. A kind with a safeguard gives the
-members that were refused to `rescue`. For the derivative the kind states the `equations` that hold
-at its answer, and `attempt` hands over the factor of their Jacobian that it already has.
+`attempt` finds a point and has `_success` judge its evidence. A kind with a fallback gives the
+members that were refused to `fall_back`. For the derivative the kind states the `equations` that
+hold at its answer, and `attempt` hands over the factor of their Jacobian if it has one.
 """
 
 import abc
@@ -14,13 +14,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._directions.bounded import Bounded
+from .._directions.newton import Newton
 from .._flat.point import Evals
 from .._flat.problem import FlatProblem
 from .._linalg.base import AbstractInverse, Linear
-from .._loop.driver import Options
+from .._loop.loop import Loop, Result
+from .._loop.plan import Options, Plan
 from .._schedule.batching import scheduled, scheduled_unless
 from .._schedule.one_kernel import fits_one_kernel
 from .._solution import Status
+from .._solvers.flex import LenientFLEX
 from .._success import Tolerance, default_rtol
 from .._util.arrays import Count, Flag, Scalar, Vector, select
 
@@ -44,6 +48,18 @@ class Request(eqx.Module):
     def steps_after(self, first: "Outcome") -> Count:
         return self.options.max_steps - first.steps
 
+    def by_flex(self, problem: FlatProblem, z0: Vector, first: "Outcome", is_game: bool) -> Result:
+        """Prox-FLEX with Newton's direction, in the problem's scaling and the steps that are left.
+
+        It converges on every monotone problem with a solution, so it is the fallback of a method
+        that has no such guarantee.
+        """
+        solver = LenientFLEX(Bounded(Newton()), backtracks=0)
+        plan = Plan(solver, review_every=2, factorise_from=0, is_game=is_game)
+        loop = Loop(problem, z0, plan, self.tolerance, self.options, self.steps_after(first))
+        result = loop.solve()
+        return result._replace(steps=first.steps + result.steps, evals=first.evals + result.evals)
+
 
 class Outcome(NamedTuple):
     point: Vector  # in the kind's own terms; `value` turns it into the user's
@@ -51,8 +67,8 @@ class Outcome(NamedTuple):
     residual: Scalar  # in the user's units
     steps: Count
     evals: Evals
-    piece: PyTree  # what fixes the smooth piece of the problem on which the point lies
-    flatness: Count  # the `Flatness` of that piece's Jacobian
+    active_set: PyTree  # the constraints that hold at the point, and the scaling that it is in
+    rank: Count  # the `Rank` of the Jacobian on that active set
     has_factor: Flag  # whether `factor` is worth refining with; it may be rough
     factor: AbstractInverse | None = None
     history: Float[Array, "max_steps 5"] | None = None
@@ -63,7 +79,7 @@ class AbstractKind(eqx.Module):
     is_steady: ClassVar[bool] = True
 
     @property
-    def has_rescue(self) -> bool:
+    def has_fallback(self) -> bool:
         return False
 
     @property
@@ -74,28 +90,36 @@ class AbstractKind(eqx.Module):
     @abc.abstractmethod
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome: ...
 
-    def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
+    def fall_back(
+        self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
+    ) -> Outcome:
         """Another try where `first` has stalled, within the steps left. It keeps no factor."""
         raise NotImplementedError
 
-    def value(self, problem: FlatProblem, point: Vector, piece: PyTree) -> Vector:
+    def value(self, problem: FlatProblem, point: Vector, active_set: PyTree) -> Vector:
         return point
 
     @abc.abstractmethod
-    def equations(self, problem: FlatProblem, point: Vector, piece: PyTree) -> Vector:
+    def equations(self, problem: FlatProblem, point: Vector, active_set: PyTree) -> Vector:
         """Zero at the solution, also as the data move a little. The slopes are about one."""
 
-    def linearise(self, problem: FlatProblem, point: Vector, piece: PyTree) -> Linear:
-        return jax.linearize(lambda point: self.equations(problem, point, piece), point)[1]
+    def linearise(self, problem: FlatProblem, point: Vector, active_set: PyTree) -> Linear:
+        return jax.linearize(lambda point: self.equations(problem, point, active_set), point)[1]
 
-    def factorise(self, problem: FlatProblem, point: Vector, piece: PyTree) -> AbstractInverse:
+    def factorise(self, problem: FlatProblem, point: Vector, active_set: PyTree) -> AbstractInverse:
         """The factor, for a member that has none."""
         raise NotImplementedError
 
     def examine(
-        self, problem: FlatProblem, point: Vector, piece: PyTree
+        self, problem: FlatProblem, point: Vector, active_set: PyTree
     ) -> tuple[AbstractInverse, Count] | None:
-        """The factor and its `Flatness`, if `attempt` measured neither. None if it is too large."""
+        """The factor and its `Rank`, if `attempt` measured neither. None if it is too large."""
+        return None
+
+    def solve_afresh(
+        self, problem: FlatProblem, point: Vector, active_set: PyTree, b: Vector, transposed: bool
+    ) -> Vector | None:
+        """A derivative's checked linear solve with no factor in hand, if the kind has its own."""
         return None
 
     def solve_linearised(self, system: Any, b: Vector, transposed: bool) -> Vector:
@@ -104,13 +128,13 @@ class AbstractKind(eqx.Module):
 
     def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         first = scheduled(_attempt, self, problem, z0, request, is_steady=self.is_steady)
-        return self.rescued(problem, z0, request, first) if self.has_rescue else first
+        return self.with_fallback(problem, z0, request, first) if self.has_fallback else first
 
-    def rescued(
+    def with_fallback(
         self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
     ) -> Outcome:
         bare, is_over = first._replace(factor=None), _is_over(first.status)
-        args = _rescue, self, problem, z0, request, bare
+        args = _fall_back, self, problem, z0, request, bare
         found = scheduled_unless(is_over, bare, *args, room=room(z0))
         return found._replace(factor=first.factor)
 
@@ -121,11 +145,11 @@ def _attempt(kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Requ
     return outcome if request.keeps_factor else outcome._replace(factor=None)
 
 
-def _rescue(
+def _fall_back(
     kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
 ) -> Outcome:
     """If both tries fail, the one with the smaller residual stands."""
-    second = kind.rescue(problem, z0, request, first)
+    second = kind.fall_back(problem, z0, request, first)
     is_final = jnp.isin(second.status, jnp.array(_VERDICTS, jnp.int32))
     is_better = is_final | (second.residual < first.residual)
     status = jnp.where(second.status == Status.NONFINITE.value, first.status, second.status)
@@ -139,7 +163,7 @@ def _is_over(status: Count) -> Flag:
 
 
 def room(z: Vector) -> int:
-    """How many numbers a safeguard may hold for one member: a handful of dense matrices."""
+    """How many numbers a fallback may hold for one member: a handful of dense matrices."""
     return 8 * z.size**2
 
 

@@ -1,30 +1,37 @@
-"""The derivative of any problem, from z = prox(z − γF(z)) on the piece of its solution."""
+"""The derivative of any problem, from z = prox(z − γF(z)) on its solution's active set."""
 
-from .._flat.piece import Piece, factorised
+import jax.numpy as jnp
+
+from .._flat.natural_map import NaturalMap, factorised
 from .._flat.problem import FlatProblem
 from .._linalg.base import AbstractInverse, Linear
-from .._linalg.sensitivity import sensitivity
+from .._linalg.sensitivity import Rank, sensitivity
+from .._loop.loop import Result
 from .._util.arrays import Count, Vector
-from .base import AbstractKind
+from .base import AbstractKind, Outcome
+
+
+def outcome_of(result: Result) -> Outcome:
+    """The loop leaves no factor, so a singular Jacobian must be allowed for."""
+    ending = result.point, result.status, result.residual, result.steps, result.evals
+    active_set, rank = NaturalMap(result.scaling, result.step_size), jnp.int32(Rank.SINGULAR.value)
+    return Outcome(*ending, active_set, rank, jnp.array(False), history=result.history)
 
 
 class AbstractNatural(AbstractKind):
-    """The point is in the piece's units."""
+    """The point is in the scaling of its `NaturalMap`."""
 
-    def value(self, problem: FlatProblem, point: Vector, piece: Piece) -> Vector:
-        return piece.scaled(problem).times_units(point)
+    def value(self, problem: FlatProblem, point: Vector, active_set: NaturalMap) -> Vector:
+        return active_set.scaled(problem).times_scaling(point)
 
-    def equations(self, problem: FlatProblem, point: Vector, piece: Piece) -> Vector:
-        return piece.equations(problem, point)
+    def equations(self, problem: FlatProblem, point: Vector, active_set: NaturalMap) -> Vector:
+        return active_set.equations(problem, point)
 
-    def linearise(self, problem: FlatProblem, point: Vector, piece: Piece) -> Linear:
-        return piece.linearise(problem, point)
-
-    def factorise(self, problem: FlatProblem, point: Vector, piece: Piece) -> AbstractInverse:
-        return factorised(piece.scaled(problem), point, piece.step)[0]
+    def linearise(self, problem: FlatProblem, point: Vector, active_set: NaturalMap) -> Linear:
+        return active_set.linearise(problem, point)
 
     def examine(
-        self, problem: FlatProblem, point: Vector, piece: Piece
+        self, problem: FlatProblem, point: Vector, active_set: NaturalMap
     ) -> tuple[AbstractInverse, Count] | None:
-        factor, system = factorised(piece.scaled(problem), point, piece.step)
-        return factor, sensitivity(system, 0 * point, 0 * point).flatness
+        factor, system = factorised(active_set.scaled(problem), point, active_set.step)
+        return factor, sensitivity(system, 0 * point, 0 * point).rank

@@ -16,11 +16,11 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from .._schedule.one_kernel import LARGEST_INLINED, inlined
-from .._util.arrays import Matrix, Scalar, Vector, repeat, take
+from .._util.arrays import Matrix, Scalar, Vector, put, repeat, take
 from .base import AbstractInverse
-from .table import Pivot, no_pivot, pivot_at, pivoted
+from .tableau import Pivot, no_pivot, pivot_at, pivoted
 
-_put = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+_PANEL = 48  # rows
 
 
 class Positive(AbstractInverse):
@@ -69,12 +69,12 @@ def factorise(matrix: Matrix, largest_inlined: int = LARGEST_INLINED) -> Inverte
     places = np.arange(len(matrix), dtype=np.int32)
 
     def sweep(k: Array, done: tuple) -> tuple:
-        table, pending, turns, sign = done
-        table = pivoted(table, pending)
-        column = take(table, k, 1)
+        tableau, pending, turns, sign = done
+        tableau = pivoted(tableau, pending)
+        column = take(tableau, k, 1)
         i = lax.argmax(jnp.where(turns < 0, jnp.abs(column), -1), 0, jnp.int32)
         turns, sign = jnp.where(places == i, k, turns), sign * jnp.sign(take(column, i))
-        return table, pivot_at(table, column, i, k), turns, sign
+        return tableau, pivot_at(tableau, column, i, k), turns, sign
 
     start = (
         matrix,
@@ -82,10 +82,10 @@ def factorise(matrix: Matrix, largest_inlined: int = LARGEST_INLINED) -> Inverte
         jnp.full(len(matrix), -1, jnp.int32),
         jnp.ones((), matrix.dtype),
     )
-    table, last, turns, sign = repeat(len(matrix), sweep, start)
+    tableau, last, turns, sign = repeat(len(matrix), sweep, start)
     # Row i now gives the unknown turns[i], and that column takes the right-hand side's entry i.
     rows = lax.argmax(turns[None] == places[:, None], 1, jnp.int32)
-    return Inverted(pivoted(table, last)[rows][:, turns], _with_parity(sign, turns))
+    return Inverted(pivoted(tableau, last)[rows][:, turns], _with_parity(sign, turns))
 
 
 def definite_inverse(matrix: Matrix) -> Matrix:
@@ -94,10 +94,51 @@ def definite_inverse(matrix: Matrix) -> Matrix:
         return jnp.linalg.inv(matrix)
 
     def sweep(k: Array, done: tuple[Matrix, Pivot]) -> tuple[Matrix, Pivot]:
-        table = pivoted(*done)
-        return table, pivot_at(table, take(table, k, 1), k, k)
+        tableau = pivoted(*done)
+        return tableau, pivot_at(tableau, take(tableau, k, 1), k, k)
 
     return pivoted(*repeat(len(matrix), sweep, (matrix, no_pivot(matrix))))
+
+
+def diagonal_pivots(matrix: Matrix) -> Vector:
+    """The pivots of Gaussian elimination in the given order, whose signs are the inertia.
+
+    A few rows and columns are eliminated among themselves, and then update the rest in one product.
+    """
+    size = len(matrix)
+    count = -(-size // _PANEL)
+    if count == 1:
+
+        def step(matrix: Matrix, k: Array) -> tuple[Matrix, Scalar]:
+            row = take(matrix, k)
+            return matrix - take(matrix, k, 1)[:, None] * (row / take(row, k))[None], take(row, k)
+
+        return lax.scan(step, matrix, jnp.arange(size, dtype=jnp.int32))[1]
+    width = -(-size // count)
+    places = jnp.arange(count * width, dtype=jnp.int32)
+    matrix = jnp.pad(matrix, (0, places.size - size)) + jnp.diag(places >= size).astype(
+        matrix.dtype
+    )
+
+    def panel(matrix: Matrix, first: Array) -> tuple[Matrix, Vector]:
+        def eliminate(strips: tuple[Matrix, Matrix], k: Array) -> tuple[tuple, tuple]:
+            rows, columns = strips
+            row, is_later = take(rows, k), places > first + k
+            pivot = take(row, first + k)
+            row, column = (
+                jnp.where(is_later, row, 0),
+                jnp.where(is_later, take(columns, k), 0) / pivot,
+            )
+            own = lambda x: lax.dynamic_slice_in_dim(x, first, width)[:, None]
+            rest = rows - own(column) * row[None], columns - own(row) * column[None]
+            return rest, (pivot, row, column)
+
+        strip = lambda x: lax.dynamic_slice_in_dim(x, first, width)
+        strips = strip(matrix), strip(matrix.T)
+        pivots, rows, columns = lax.scan(eliminate, strips, places[:width])[1]
+        return matrix - columns.T @ rows, pivots
+
+    return lax.scan(panel, matrix, places[::width])[1].ravel()[:size]
 
 
 def _with_parity(sign: Scalar, order: Int[Array, " n"]) -> Scalar:
@@ -118,7 +159,7 @@ def _by_ldl(matrix: Matrix, b: Vector) -> Vector:
         upper, inverses = done
         row = take(system, k) - (take(upper, k, 1) * inverses) @ upper
         pivot = take(row, k)
-        return _put(upper, row, k), _put(inverses, jnp.where(pivot > 0, 1 / pivot, jnp.nan), k)
+        return put(upper, row, k), put(inverses, jnp.where(pivot > 0, 1 / pivot, jnp.nan), k)
 
     upper, inverses = repeat(len(b), eliminate, (jnp.zeros_like(system), jnp.zeros_like(b)))
     return _substitute(upper, inverses, upper[:, len(b)])
@@ -137,6 +178,6 @@ def _substitute(upper: Matrix, inverses: Vector, b: Vector) -> Vector:
     def settle(count: Array, pair: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         (x, rest), k = pair, n - 1 - count
         entry = take(rest, k) * take(inverses, k)
-        return _put(x, entry, k), rest - entry * take(upper, k, 1)
+        return put(x, entry, k), rest - entry * take(upper, k, 1)
 
     return repeat(n, settle, (jnp.zeros_like(inverses), b))[0]

@@ -28,6 +28,8 @@ _MOST_UPDATES = 30_000_000
 # The rest is taken as dense once every unknown is linked to this share of it. A dense update is
 # about 40 times as quick as a sparse one and needs no plan, so it pays well before all are linked.
 _DENSE_FROM, _DENSE_SPEED = 1 / 10, 40
+# No library gives the inertia, and on a small block our own loop for it is slow.
+_SMALL, _SMALL_DENSE_FROM = 256, 0.9
 # Waiting mostly adds about a quarter to the work. An unknown in very many rows can add far more.
 _PRICE_OF_WAITING = 3
 # A round takes higher degrees too until it makes an update for every so many entries of the graph.
@@ -63,17 +65,25 @@ class _Order(NamedTuple):
 
 
 def plan_elimination(
-    rows: Indices, columns: Indices, size: int, is_dual: np.ndarray | None = None
+    rows: Indices,
+    columns: Indices,
+    size: int,
+    is_dual: np.ndarray | None = None,
+    needs_inertia: bool = False,
 ) -> Elimination | None:
     """None if the factor would be too large."""
     graph = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
     graph = graph + graph.T + sp.eye_array(size, dtype=bool, format="csr")
-    order = _by_degree(graph, np.zeros(size, bool), _MOST_UPDATES) or _along_band(graph)
+    dense_from = lambda n: _SMALL_DENSE_FROM if needs_inertia and n < _SMALL else _DENSE_FROM
+    order = _by_degree(graph, np.zeros(size, bool), _MOST_UPDATES, dense_from) or _along_band(graph)
     if order is None:
         return None
-    if is_dual is not None and is_dual.any() and _is_worth_waiting(graph, is_dual):
-        budget = _PRICE_OF_WAITING * order.work
-        stable = _by_degree(graph, is_dual, min(budget, _MOST_UPDATES))
+    has_duals = is_dual is not None and is_dual.any()
+    is_steadier = has_duals and _is_worth_waiting(graph, np.asarray(is_dual))
+    # Where waiting is no steadier, it may still leave a much smaller dense part.
+    if is_dual is not None and (is_steadier or (has_duals and len(order.tail) > _SMALL)):
+        budget = (_PRICE_OF_WAITING if is_steadier else 1) * order.work
+        stable = _by_degree(graph, is_dual, min(budget, _MOST_UPDATES), dense_from)
         order = stable if stable and stable.work <= budget else order
     pivots, rounds, links, tail = order
     links.sort_indices()
@@ -119,7 +129,12 @@ def _is_worth_waiting(graph: sp.csr_array, is_dual: np.ndarray) -> bool:
     return bool(2 * is_alone.sum() > is_alone.size)
 
 
-def _by_degree(graph: sp.csr_array, is_late: np.ndarray, most_updates: float) -> _Order | None:
+def _by_degree(
+    graph: sp.csr_array,
+    is_late: np.ndarray,
+    most_updates: float,
+    dense_from: Callable[[int], float],
+) -> _Order | None:
     """An unknown that `is_late` waits for the others that the matrix links it to."""
     size, (first, second) = len(is_late), graph.nonzero()
     waits = ~is_late[first] & is_late[second]
@@ -129,7 +144,10 @@ def _by_degree(graph: sp.csr_array, is_late: np.ndarray, most_updates: float) ->
     pivots, rows = [left[:0]], [sp.csr_array((0, size), dtype=bool)]
     while len(left) > _SMALLEST_TAIL:
         degrees, is_open = np.diff(graph.indptr).astype(np.int64) - 1, awaited[left] == 0
-        if degrees[is_open].min() > _DENSE_FROM * len(left) and len(left) <= _LARGEST_TAIL:
+        if (
+            degrees[is_open].min() > dense_from(len(left)) * len(left)
+            and len(left) <= _LARGEST_TAIL
+        ):
             break
         reads += graph.nnz
         share = _READS_PER_UPDATE if reads < _HASTE_FROM else _READS_PER_UPDATE_IN_HASTE

@@ -6,36 +6,37 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._schedule.sums import norms
-from .._util.arrays import Count, Flag, Scalar, Vector, divide, eps, norm, select
+from .._schedule.sums import norms, sums
+from .._util.arrays import Count, Flag, Scalar, Vector, divide, eps, norm, put, select
 from .base import Linear
 
 _PASSES = 3
 _MOST_CORRECTIONS = 12
 
 
-def corrected(apply: Linear, rough: Linear, b: Vector) -> Vector:
-    """Three digits of the solution, from an inverse that may be wrong in a few directions.
+def corrected(apply: Linear, rough: Linear, b: Vector, aim: float = 1e-3) -> tuple[Vector, Scalar]:
+    """The solution from an inverse that is wrong in a few directions, and its relative residual.
 
     These are conjugate residual steps (Eisenstat, Elman and Schultz 1983). Each mends one
     direction, and an inverse that is right needs one step.
     """
 
     def advance(search: tuple) -> tuple:
-        x, left, moves, images, k = search
+        x, left, _, moves, images, k = search
         move = rough(left)
         image = apply(move)
         overlaps = images @ image
         move, image = move - overlaps @ moves, image - overlaps @ images
-        move, image = (divide(v, norm(image)) for v in (move, image))
-        length = image @ left
-        x, left = x + length * move, left - length * image
-        return x, left, moves.at[k].set(move), images.at[k].set(image), k + 1
+        squares, along = sums(image * image, image * left)
+        move, image, along = (divide(v, jnp.sqrt(squares)) for v in (move, image, along))
+        x, left = x + along * move, left - along * image
+        return x, left, norm(left), put(moves, move, k), put(images, image, k), k + 1
 
-    goes_on = lambda search: (search[4] < _MOST_CORRECTIONS) & (norm(search[1]) > 1e-3)
+    goes_on = lambda search: (search[5] < _MOST_CORRECTIONS) & (search[2] > aim)
     blank, size = jnp.zeros((_MOST_CORRECTIONS, b.size), b.dtype), jnp.max(jnp.abs(b))
-    start = jnp.zeros_like(b), divide(b, size), blank, blank, jnp.int32(0)
-    return size * lax.while_loop(goes_on, advance, start)[0]
+    start = jnp.zeros_like(b), divide(b, size), jnp.sign(size), blank, blank, jnp.int32(0)
+    x, _, left, *_ = lax.while_loop(goes_on, advance, start)
+    return size * x, left
 
 
 class _Lsqr(NamedTuple):

@@ -1,17 +1,60 @@
 """Iterative refinement, which turns any rough inverse into a checked solution."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 
-from .._util.arrays import Count, Mask, Vector, eps, largest_on_side
+from .._util.arrays import Count, Mask, Scalar, Vector, eps, largest_on_side
 from .base import Linear
-from .sensitivity import Flatness
+from .sensitivity import Rank
 
 _MOST_PASSES = 40
 
 
+class Refinement(NamedTuple):
+    x: Vector
+    residual: Vector
+    error: Scalar
+    earlier_error: Scalar
+    passes_left: Count
+
+
+def refine(
+    apply: Linear,
+    rough: Linear,
+    b: Vector,
+    error_of: Callable[[Vector, Vector, Vector], Scalar],
+    target: float,
+    most_passes: int,
+    start: tuple[Vector, Vector] | None = None,
+) -> Refinement:
+    """Correct x towards `apply(x) = b`, until its error meets the target or stops falling.
+
+    `error_of` takes x, its last correction, and the residual. `start` is an x and its residual.
+    """
+
+    def one_pass(last: Refinement) -> Refinement:
+        change = rough(last.residual)
+        x = last.x + change
+        # Each pass must round differently, or rounding could hold x still at a wrong point.
+        scale = 1 + last.passes_left.astype(b.dtype) / 47
+        residual = b - apply(scale * x) / scale
+        error = error_of(x, change, residual)
+        # Unknowns and multipliers take turns to settle, so one pass without progress means nothing.
+        goes_on = (error > target) & (error < 0.9 * jnp.maximum(last.error, last.earlier_error))
+        passes_left = jnp.where(goes_on, last.passes_left - 1, 0)
+        return Refinement(x, residual, error, last.error, passes_left)
+
+    infinite = jnp.full((), jnp.inf, b.dtype)
+    x, residual = (jnp.zeros_like(b), b) if start is None else start
+    first = Refinement(x, residual, infinite, infinite, jnp.int32(most_passes))
+    return lax.while_loop(lambda last: last.passes_left > 0, one_pass, first)
+
+
 def refined(
-    apply: Linear, rough: Linear, b: Vector, flatness: Count, is_dual: Mask | None = None
+    apply: Linear, rough: Linear, b: Vector, rank: Count, is_dual: Mask | None = None
 ) -> Vector:
     """The x with `apply(x) = b`, to a third of the digits at least, or else NaN.
 
@@ -20,30 +63,21 @@ def refined(
     """
     precision = eps(b)
 
-    def refine(search: tuple) -> tuple:
-        x, left, last, before, passes_left = search
-        change = rough(left)
-        x = x + change
+    def relative_change(x: Vector, change: Vector, _: Vector) -> Scalar:
         beside = jnp.maximum(largest_on_side(x, is_dual), precision**2 if is_dual is None else 1)
-        size = jnp.max(jnp.abs(change) / beside)
-        # The two sides take turns to shrink, so one pass without progress means nothing.
-        goes_on = (size > precision**0.6) & (size < 0.9 * jnp.maximum(last, before))
-        # Each pass must round differently, or rounding could hold x still at a wrong point.
-        scale = 1 + passes_left.astype(b.dtype) / 47
-        left = b - apply(scale * x) / scale
-        return x, left, size, last, jnp.where(goes_on, passes_left - 1, 0)
+        return jnp.max(jnp.abs(change) / beside)
 
-    infinite = jnp.full((), jnp.inf, b.dtype)
-    start = jnp.zeros_like(b), b, infinite, infinite, jnp.int32(_MOST_PASSES)
-    x, left, size, before, _ = lax.while_loop(lambda search: search[4] > 0, refine, start)
+    x, left, size, before, _ = refine(
+        apply, rough, b, relative_change, precision**0.6, _MOST_PASSES
+    )
 
     # Corrections that have stopped shrinking are rounding, and one of those can be small by luck.
     size = jnp.where(size <= precision**0.6, size, jnp.maximum(size, before))
     miss, limit = jnp.max(jnp.abs(left)), 0.4 * precision ** (1 / 3)
     # Along a slope that is too gentle for the factor, a correction is only a sliver of the error.
-    has_settled = size <= jnp.where(flatness == Flatness.DOUBTFUL.value, 4 * precision, limit)
+    has_settled = size <= jnp.where(rank == Rank.DOUBTFUL.value, 4 * precision, limit)
     # A factor that is too stiff makes small corrections too, but leaves a residual.
     has_settled &= miss <= limit * jnp.maximum(jnp.max(jnp.abs(x)), 1)
     # In a singular direction the corrections are rounding, and never end.
-    is_consistent = (flatness == Flatness.SINGULAR.value) & (miss <= precision**0.7)
+    is_consistent = (rank == Rank.SINGULAR.value) & (miss <= precision**0.7)
     return jnp.where(has_settled | is_consistent, x, jnp.nan)

@@ -35,10 +35,10 @@ _CLEANINGS = 3  # Each leaves the rounding of K over the shift, which is a twelf
 _SETTLED = 0.03  # Where the slope equals the shift, corrections halve, and are below this in time.
 # The slope, in roundings of its terms, that a redundant row can show. Rounding the data and the
 # direction leaves less than one. A product that rounds, too, leaves more.
-_SINGULAR_WITHIN, _SINGULAR_IF_PRECISE = 4, 1.25
+_SINGULAR_WITHIN = 4
 
 
-class Flatness(enum.IntEnum):
+class Rank(enum.IntEnum):
     REGULAR = 0  # The factor resolves every direction.
     SINGULAR = 1  # Those that it does not resolve are singular, up to the rounding of the data.
     MIXED = 2  # Likewise, but some slope is so gentle that nothing but the factor resolves it.
@@ -53,18 +53,16 @@ class System(NamedTuple):
     spread: Linear  # from x to the root of Σⱼ(Kᵢⱼxⱼ)², for each row i
     is_moving: Mask
     is_dual: Mask | None  # the multipliers of constraints
-    is_precise: bool = False  # whether `apply` adds no rounding of its own
 
 
 class Sensitivity(NamedTuple):
     step: Vector  # how far the error moves each entry
     misfit: Vector  # the part of the error that lies along a singular direction
-    blur: Vector  # how far rounding does
+    error_estimate: Vector  # how far rounding does
     spill: Vector  # the rounding that redundant equations pass on to each other
     flat: Vector  # the size of a flat direction in each entry, about 1 at most
     gain: Scalar  # the largest move for a right-hand side of size 1
-    flatness: Count
-    passes: Count  # the most that a refinement took which came to an end
+    rank: Count
 
 
 def sensitivity(system: System, error: Vector, terms: Vector) -> Sensitivity:
@@ -74,25 +72,24 @@ def sensitivity(system: System, error: Vector, terms: Vector) -> Sensitivity:
         is_error, is_probe = k == 0, k > _SAMPLES
         noise = irregular(error, k) * jnp.where(is_probe, 1, eps(error) * terms)
         b = jnp.where(system.is_moving, jnp.where(is_error, error, noise), 0)
-        move, left, flat, flatness, passes = _respond(system, b)
-        blur, spill = (jnp.where(is_error | is_probe, 0, x) for x in (move, left))
+        move, left, flat, rank = _respond(system, b)
+        error_estimate, spill = (jnp.where(is_error | is_probe, 0, x) for x in (move, left))
         return Sensitivity(
             jnp.where(is_error, move, known.step),
-            jnp.where(is_error & (flatness == Flatness.SINGULAR.value), left, known.misfit),
-            jnp.maximum(known.blur, blur),
+            jnp.where(is_error & (rank == Rank.SINGULAR.value), left, known.misfit),
+            jnp.maximum(known.error_estimate, error_estimate),
             jnp.maximum(known.spill, spill),
             jnp.maximum(known.flat, flat),
             jnp.maximum(known.gain, divide(jnp.max(move), jnp.max(jnp.abs(b)))),
-            jnp.maximum(known.flatness, flatness),
-            jnp.maximum(known.passes, passes),
+            jnp.maximum(known.rank, rank),
         )
 
     zeros = jnp.zeros_like(error)
-    nothing = Sensitivity._make([zeros] * 5 + [zeros[0]] + [jnp.int32(0)] * 2)
+    nothing = Sensitivity._make([zeros] * 5 + [zeros[0]] + [jnp.int32(0)])
     found = repeat(_SAMPLES + 2, sample, nothing)
     # Least squares works with the squares of the slopes, and those must not be lost in rounding.
-    is_mixed = (found.flatness == Flatness.SINGULAR.value) & (found.gain > eps(error) ** -0.5)
-    return found._replace(flatness=jnp.where(is_mixed, Flatness.MIXED.value, found.flatness))
+    is_mixed = (found.rank == Rank.SINGULAR.value) & (found.gain > eps(error) ** -0.5)
+    return found._replace(rank=jnp.where(is_mixed, Rank.MIXED.value, found.rank))
 
 
 def of_regular(system: System, error: Vector, terms: Vector) -> Sensitivity:
@@ -104,11 +101,11 @@ def of_regular(system: System, error: Vector, terms: Vector) -> Sensitivity:
         return jnp.where(k == 0, move, known[0]), jnp.where(k == 0, 0, jnp.maximum(known[1], move))
 
     zeros, none = jnp.zeros_like(error), jnp.int32(0)
-    step, blur = repeat(_SAMPLES + 1, sample, (zeros, zeros))
-    return Sensitivity(step, zeros, blur, zeros, zeros, zeros[0], none, none)
+    step, error_estimate = repeat(_SAMPLES + 1, sample, (zeros, zeros))
+    return Sensitivity(step, zeros, error_estimate, zeros, zeros, zeros[0], none)
 
 
-def _respond(system: System, b: Vector) -> tuple[Vector, Vector, Vector, Count, Count]:
+def _respond(system: System, b: Vector) -> tuple[Vector, Vector, Vector, Count]:
     """The sizes of the move for b, of what no move can meet, and of the flat direction."""
     size = jnp.max(jnp.abs(b))
     b, last_pass = divide(b, size), _MOST_PASSES + _CLEANINGS
@@ -146,11 +143,9 @@ def _respond(system: System, b: Vector) -> tuple[Vector, Vector, Vector, Count, 
     *squares, push = sums(*(v * v for v in measured), flat * b)
     first, second, terms, own_length, length, usual_push = jnp.sqrt(jnp.stack(squares))
     slope, push = jnp.maximum(first, second), jnp.abs(push)
-    within = _SINGULAR_IF_PRECISE if system.is_precise else _SINGULAR_WITHIN
-    is_singular = slope <= within * eps(b) * (terms + eps(b))
+    is_singular = slope <= _SINGULAR_WITHIN * eps(b) * (terms + eps(b))
     # The factor knows a gentle direction only roughly, so b cannot be trusted to cancel along it.
     gentle = jnp.where(is_singular, 0, divide(jnp.maximum(push, usual_push), slope * own_length))
-    flatness = jnp.where(is_singular, jnp.int32(Flatness.SINGULAR.value), Flatness.DOUBTFUL.value)
+    rank = jnp.where(is_singular, jnp.int32(Rank.SINGULAR.value), Rank.DOUBTFUL.value)
     move, left = jnp.abs(x) + gentle * jnp.abs(own(flat)), divide(push, length**2) * jnp.abs(flat)
-    flatness, passes = jnp.where(is_flat, flatness, 0), jnp.where(is_flat, 0, passes)
-    return size * move, size * left, jnp.abs(flat), flatness, passes
+    return size * move, size * left, jnp.abs(flat), jnp.where(is_flat, rank, 0)

@@ -1,6 +1,6 @@
 """A sparse matrix with a planned elimination, and its factors: gathers and scatters only."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._schedule.branches import unless
 from .._util.arrays import Matrix, Vector, divide, eps
 from .base import AbstractInverse, Linear
-from .dense import factorise
+from .dense import LU, Inverted, diagonal_pivots, factorise
 from .elimination import Elimination
 from .krylov import corrected
+
+_LARGE_BLOCK = 256  # rows
 
 
 def _take(x: Array, indices: Array) -> Array:
@@ -51,33 +54,7 @@ class SparseLU(AbstractInverse):
     below: Matrix  # in the chunks of the plan's edges
     above: Matrix
     pivots: Vector
-    tail: AbstractInverse
-
-    def __init__(
-        self, values: Vector, diagonal: Vector, plan: Elimination, is_monotone: bool = False
-    ) -> None:
-        def usable(pivot: Array) -> Array:
-            """A monotone matrix has positive pivots, so any other shows the size of rounding."""
-            least = eps(values) ** 0.8
-            return jnp.where(pivot > 0, pivot, jnp.maximum(-pivot, least)) if is_monotone else pivot
-
-        # Padding divides by the last slot, and a NaN there would trip `jax_debug_nans`.
-        slots = _add(jnp.zeros(len(plan.factor), values.dtype).at[-1].set(1), plan.slots, values)
-
-        def update(slots: Vector, chunk: Array) -> tuple[Vector, None]:
-            below, above, pivot = (_take(slots, indices) for indices in chunk[1:])
-            return _add(slots, chunk[0], -below / usable(pivot) * above), None
-
-        slots = lax.scan(update, _add(slots, plan.diagonal, diagonal), plan.updates)[0]
-        size, count = len(diagonal), len(plan.tail)
-        # The updates round the shift away, and would leave redundant rows with a pivot of zero.
-        tail = slots[-2 - count**2 : -2].reshape(count, count)
-        tail = jnp.where(jnp.eye(count, dtype=bool), (1 + 2 * eps(values)) * tail, tail)
-        self.plan, self.tail = plan, factorise(tail)
-        self.pivots = usable(slots[:size]).at[plan.tail].set(1)
-        pivots = _take(jnp.concatenate([self.pivots, slots[-1:]]), plan.edges[:, 0])
-        places = plan.edges[:, 2]
-        self.below, self.above = (_take(slots, places + side) / pivots for side in (0, 1))
+    tail: Inverted | LU
 
     def solve(self, b: Vector, transposed: bool = False) -> Vector:
         pivots, later, tail = self.plan.edges[:, 0], self.plan.edges[:, 1], self.plan.tail
@@ -93,15 +70,89 @@ class SparseLU(AbstractInverse):
         return lax.scan(push, jnp.pad(x, (0, 1)), (later, pivots, above), reverse=True)[0][:-1]
 
 
-def shifted_inverse(
-    J: Matrix | Sparse, weights: Vector, diagonal: Vector, is_monotone: bool = False
-) -> AbstractInverse:
-    """For a J whose rows are multiplied by `weights` ≥ 0, plus a `diagonal` > 0.
+def sparse_lu(
+    values: Vector, diagonal: Vector, plan: Elimination, is_monotone: bool = False
+) -> tuple[SparseLU, Matrix]:
+    """The factor of a matrix plus a diagonal, and the dense block that the elimination ends in."""
 
-    J should be monotone, and `is_monotone` says that it is known to be.
+    def usable(pivot: Array) -> Array:
+        """A monotone matrix has positive pivots, so any other shows the size of rounding."""
+        least = eps(values) ** 0.8
+        return jnp.where(pivot > 0, pivot, jnp.maximum(-pivot, least)) if is_monotone else pivot
+
+    # Padding divides by the last slot, and a NaN there would trip `jax_debug_nans`.
+    slots = _add(jnp.zeros(len(plan.factor), values.dtype).at[-1].set(1), plan.slots, values)
+
+    def update(slots: Vector, chunk: Array) -> tuple[Vector, None]:
+        below, above, pivot = (_take(slots, indices) for indices in chunk[1:])
+        return _add(slots, chunk[0], -below / usable(pivot) * above), None
+
+    slots = lax.scan(update, _add(slots, plan.diagonal, diagonal), plan.updates)[0]
+    size, count = len(diagonal), len(plan.tail)
+    # The updates round a small diagonal away, and would leave redundant rows with a pivot of zero.
+    tail = slots[-2 - count**2 : -2].reshape(count, count)
+    tail = jnp.where(jnp.eye(count, dtype=bool), (1 + 2 * eps(values)) * tail, tail)
+    pivots = usable(slots[:size]).at[plan.tail].set(1)
+    of_edges = _take(jnp.concatenate([pivots, slots[-1:]]), plan.edges[:, 0])
+    below, above = (_take(slots, plan.edges[:, 2] + side) / of_edges for side in (0, 1))
+    # A program's block can be nearly singular, where triangular factors round less than an inverse.
+    of_tail = factorise(tail, largest_inlined=0) if is_monotone else factorise(tail)
+    return SparseLU(plan, below, above, pivots, of_tail), tail
+
+
+def inverse_and_pivots(
+    J: Matrix | Sparse, diagonal: Vector, is_monotone: bool = False, may_guess: bool = False
+) -> tuple[AbstractInverse, Vector]:
+    """The factor of J plus a diagonal, and each row's pivot in an elimination without exchanges.
+
+    Those of a large dense block cost five times its factor. If we `may_guess`, they are taken to be
+    positive where the block's determinant is, and all the pivots before it are.
     """
     if isinstance(J, Sparse):
-        return SparseLU(_take(weights, J.plan.rows) * J.values, diagonal, J.plan, is_monotone)
+        inverse, block = sparse_lu(J.values, diagonal, J.plan, is_monotone)
+        pivots, places, of_block = inverse.pivots, J.plan.tail, inverse.tail
+    else:
+        block, pivots, places = J + jnp.diag(diagonal), jnp.ones_like(diagonal), slice(None)
+        inverse = of_block = factorise(block)
+    counted = lambda: pivots.at[places].set(diagonal_pivots(block))
+    if may_guess and len(block) > _LARGE_BLOCK:
+        return inverse, unless(jnp.all(pivots > 0) & (of_block.sign > 0), pivots, counted)
+    return inverse, counted()
+
+
+def scaled(J: Matrix | Sparse, rows: Vector, columns: Vector) -> Matrix | Sparse:
+    """J with each row and each column multiplied by its number."""
+    if not isinstance(J, Sparse):
+        return rows[:, None] * J * columns[None]
+    product = J.product and (lambda x: rows * (J @ (columns * x)))
+    values = _take(rows, J.plan.rows) * J.values * _take(columns, J.plan.columns)
+    return Sparse(values, J.plan, product)
+
+
+def with_entries(
+    J: Matrix | Sparse, new: Callable[[Array, Array, Array], Array]
+) -> Matrix | Sparse:
+    """The matrix whose entries are `new(row, column, entry)`, in J's pattern."""
+    if isinstance(J, Sparse):
+        return Sparse(new(J.plan.rows, J.plan.columns, J.values), J.plan)
+    places = jnp.arange(len(J), dtype=jnp.int32)
+    return new(places[:, None], places[None], J)
+
+
+def assembled(J: Matrix | Sparse) -> Matrix | Sparse:
+    """J as its pattern has it, whose products are cheap and will do for measuring sizes."""
+    return Sparse(J.values, J.plan) if isinstance(J, Sparse) else J
+
+
+def is_guessed(J: Matrix | Sparse) -> bool:
+    """Whether J's pattern may have missed entries."""
+    return isinstance(J, Sparse) and J.product is not None
+
+
+def shifted_inverse(J: Matrix | Sparse, weights: Vector, diagonal: Vector) -> AbstractInverse:
+    """For a monotone J whose rows are multiplied by `weights` ≥ 0, plus a `diagonal` > 0."""
+    if isinstance(J, Sparse):
+        return sparse_lu(_take(weights, J.plan.rows) * J.values, diagonal, J.plan)[0]
     return factorise(weights[:, None] * J + jnp.diag(diagonal))
 
 
@@ -109,9 +160,9 @@ def solver_for(
     J: Matrix | Sparse, weights: Vector, diagonal: Vector, inverse: AbstractInverse
 ) -> Linear:
     """The solve of `shifted_inverse`, corrected for any entries that J's pattern has missed."""
-    if not isinstance(J, Sparse) or J.product is None:
+    if not is_guessed(J):
         return inverse.solve
-    return partial(corrected, lambda x: weights * (J @ x) + diagonal * x, inverse.solve)
+    return lambda b: corrected(lambda x: weights * (J @ x) + diagonal * x, inverse.solve, b)[0]
 
 
 def spread(J: Matrix | Sparse, x: Vector) -> Vector:

@@ -1,1 +1,1 @@
-"""The steps of a solver, the rule that stops them, and the bare method as a last resort."""
+"""The one loop that runs a stepping solver, and how it knows when to stop."""

@@ -2,8 +2,10 @@
 
 import sys
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 _WIDTH = 24
@@ -18,3 +20,9 @@ def _draw(steps: Array, residual: Array, *, max_steps: int, done: bool) -> None:
     bar = "#" * (_WIDTH * int(steps) // max(max_steps, 1))
     line = f"[{bar:<{_WIDTH}}] step {int(steps)}/{max_steps}  residual {float(residual):.2e}"
     print(f"\r{line}", end="\n" if done else "", file=sys.stderr, flush=True)
+
+
+def progress_effects(is_shown: bool) -> Any:
+    """The bar's effects, for a caller that must state them before it is traced."""
+    show = lambda: show_progress(jnp.int32(0), 1, jnp.int32(0), True)
+    return jax.make_jaxpr(show)().effects if is_shown else frozenset()

@@ -56,6 +56,10 @@ class AbstractOperator(eqx.Module):
         """The rows and columns of a sparse matrix's entries, if they can be read now."""
         return None
 
+    def stages(self) -> Any:
+        """The time step of each entry of z, if each meets only its own step and the next to it."""
+        return None
+
     def entries(self) -> Vector:
         """The values that go with `pattern`."""
         raise NotImplementedError

@@ -27,7 +27,7 @@ def gradient(loss: Callable[[PyTree], Array], z: PyTree, name: str) -> PyTree:
             raise ValueError(f"`{name}` must return a scalar, not {found}. Sum its terms.")
         return jnp.asarray(value) * 1.0
 
-    return _inside_domain(*eqx.filter_value_and_grad(scalar)(z))
+    return inside_domain(*eqx.filter_value_and_grad(scalar)(z))
 
 
 class AbstractPlayers(eqx.Module):
@@ -35,6 +35,10 @@ class AbstractPlayers(eqx.Module):
 
     @abc.abstractmethod
     def loss(self, player: int, z: PyTree, args: tuple) -> Array: ...
+
+    def as_given(self, z: PyTree) -> PyTree:
+        """z in the form in which the losses receive it."""
+        return z
 
     def owners(self, z: PyTree) -> np.ndarray:
         """The player of each entry of the flat z."""
@@ -46,7 +50,7 @@ def _arrays(tree: PyTree) -> list[Array]:
     return jax.tree.leaves(eqx.filter(tree, eqx.is_array))
 
 
-def _inside_domain(value: Array, slopes: PyTree) -> PyTree:
+def inside_domain(value: Array, slopes: PyTree) -> PyTree:
     # An infinite cost times an amount of zero is NaN as well, but that point is a fair one.
     infinite = jnp.array([jnp.any(jnp.isinf(x)) for x in jax.tree.leaves(slopes)], bool)
     outside = jnp.any(jnp.isnan(value)) & ~jnp.any(infinite)
@@ -75,7 +79,7 @@ class StackedGradients(AbstractPlayers):
         players = jnp.arange(count, dtype=jnp.int32)
         at_once = max(_MOST_ENTRIES // sum(x.size for x in _arrays(z)), 1)
         each = jax.vmap(own) if count <= at_once else partial(jax.lax.map, own, batch_size=at_once)
-        return _inside_domain(values, each(players))
+        return inside_domain(values, each(players))
 
     def loss(self, player: int, z: PyTree, args: tuple) -> Array:
         return jnp.asarray(self.losses(z, *args))[player]
@@ -105,7 +109,10 @@ class PlayerGradients(AbstractPlayers):
         return jnp.stack(own) if is_array else _like(z, own)
 
     def loss(self, player: int, z: PyTree, args: tuple) -> Array:
-        return self.losses[player](tuple(z) if eqx.is_array(z) else z, *args)
+        return self.losses[player](self.as_given(z), *args)
+
+    def as_given(self, z: PyTree) -> PyTree:
+        return tuple(z) if eqx.is_array(z) else z
 
 
 class SaddleField(AbstractPlayers):

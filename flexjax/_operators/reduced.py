@@ -1,7 +1,7 @@
 """Problems that are solved as another one, from whose answer the user's is read."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,17 @@ class AbstractReduced(AbstractOperator):
     """It stands in for an F, so that a builder can still return a `Problem`."""
 
     inner: Problem
+    needs_float64: ClassVar[bool] = False
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether `inner` is known to have an unknown with no curvature that no equation fixes."""
+        return False
+
+    @property
+    def most_steps(self) -> int | None:
+        """The default solver's limit, if it is lower than usual."""
+        return None
 
     @abc.abstractmethod
     def read(self, value: PyTree) -> PyTree:

@@ -1,7 +1,8 @@
 """Split a batch over a mesh, so that each device runs its own members and never waits."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -48,3 +49,14 @@ def _batch_axes(sharding: Any, size: int) -> tuple[str, ...]:
         if kind == AxisType.Auto and mesh.shape[name] > 1 and size % devices == 0:
             axes += (name,)
     return axes
+
+
+@contextmanager
+def naming_check_vma() -> Iterator[None]:
+    """Our loops start from constants, whose types `shard_map` by default takes for a mismatch."""
+    try:
+        yield
+    except TypeError as error:
+        if "to='varying'" not in str(error):
+            raise
+        raise TypeError("Inside `jax.shard_map`, `solve` needs `check_vma=False`.") from error

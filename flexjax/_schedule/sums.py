@@ -41,6 +41,12 @@ def _running_sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
     return lax.reduce(terms, zeros, add, (terms[0].ndim - 1,))
 
 
+def maxima(*terms: Array) -> tuple[Array, ...]:
+    """The maximum over the last axis of each array, in one kernel. No entry may be negative."""
+    zeros = tuple(np.zeros((), x.dtype) for x in terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.max, a, b)), (terms[0].ndim - 1,))
+
+
 def norms(*vectors: Vector) -> tuple[Scalar, ...]:
     """For decisions only: these have no derivative."""
     return tuple(jnp.sqrt(jnp.stack(sums(*(x * x for x in lax.stop_gradient(vectors))))))

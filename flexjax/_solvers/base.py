@@ -60,6 +60,10 @@ class AbstractState(eqx.Module):
         """Whether a shorter step may yet cure a candidate that is not finite."""
         return jnp.array(False)
 
+    def has_overshot(self) -> Flag:
+        """Whether the candidate comes from a step that proved too long, and will be shortened."""
+        return jnp.array(False)
+
 
 S = TypeVar("S", bound=AbstractState)
 

@@ -1,5 +1,5 @@
 """Pickles look for this class here."""
 
-from .._kinds.programs.interior_point import InteriorPoint
+from .._kinds.interior.solver import InteriorPoint
 
 __all__ = ["InteriorPoint"]

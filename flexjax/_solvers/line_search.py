@@ -24,7 +24,7 @@ class Acceptance(NamedTuple):
     beta: Any  # they are β, β², …
     backtracks: int
     strong_monotonicity: Any = None
-    trusts_rounding: bool = False  # whether τ = 1 also passes with a V that is only rounding
+    is_lenient: bool = False  # whether τ = 1 may also pass where V says nothing; see `LenientFLEX`
 
 
 class Found(NamedTuple):
@@ -59,8 +59,9 @@ def line_search(
 
     proposal = point.z + d
     usable = all_finite(proposal) & step_size.trusts(ratio_at(point))
+    is_tried = all_finite(proposal) if rule.is_lenient else usable
     # A batch may run a trial that this member skips, and the user's F must not see a NaN of ours.
-    proposal = jnp.where(usable, proposal, point.z)
+    proposal = jnp.where(is_tried, proposal, point.z)
 
     def backtrack(spent: Evals) -> Found:
         eg, cost = extragradient(problem, point)
@@ -91,8 +92,13 @@ def line_search(
     if rule.rho is None:
         return backtrack(nothing)
     bound = rule.rho**2 * merit
-    if rule.trusts_rounding:
+    if rule.is_lenient:
         moving = lax.stop_gradient(jnp.where(point.r == 0, 0, point.z))
         bound = jnp.maximum(bound, square_norm(4 * eps(merit) * moving))
-    passed, found = attempt(proposal, 1, bound, usable, nothing)
+    passed, found = attempt(proposal, 1, bound, is_tried, nothing)
+    if rule.is_lenient and step_size.adapts:
+        ratio = jnp.maximum(ratio_at(point), found.ratio)
+        has_fallen = square_norm(found.point.r) < rule.rho**2 * square_norm(point.r)
+        is_nearer = is_tried & has_fallen & jnp.isfinite(found.point.merit)
+        passed = jnp.where(step_size.trusts(ratio, 1.0), passed, is_nearer)
     return unless(passed, found, lambda: backtrack(found.cost))

@@ -19,8 +19,9 @@ from .._flat.point import (
 )
 from .._flat.problem import FlatProblem
 from .._schedule.branches import blank_like
-from .._util.arrays import Flag, Scalar, Vector, all_finite, select
+from .._util.arrays import Flag, Scalar, Vector, all_finite, eps, select, square_norm
 from .base import AbstractSolver, AbstractState
+from .step_size import SAFE_RATIO
 
 
 class PointState(AbstractState):
@@ -45,6 +46,13 @@ class PointState(AbstractState):
     def can_recover(self) -> Flag:
         point = self.point
         return self.step_size.adapts & all_finite(point.F) & all_finite(point.z_bar)
+
+    def has_overshot(self) -> Flag:
+        known, z = self.point.extragradient, self.point.z
+        if known is None or not self.step_size.adapts:
+            return jnp.array(False)
+        # Over a tiny step the slope that is seen may be only the rounding of F.
+        return (known.ratio > SAFE_RATIO) & (known.run > eps(z) * square_norm(z))
 
 
 class Move(NamedTuple):

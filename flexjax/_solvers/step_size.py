@@ -68,7 +68,12 @@ def _on_grid(x: Scalar) -> Scalar:
 
 
 def initial_step_size(
-    problem: FlatProblem, z: Vector, F: Vector, chosen: Any, fraction: float
+    problem: FlatProblem,
+    z: Vector,
+    F: Vector,
+    chosen: Any,
+    fraction: float,
+    by_derivative: bool = False,
 ) -> tuple[StepSize, Evals]:
     """The user's step size, else `fraction` / L, else an adaptive one; and its cost."""
     L, free = problem.lipschitz, evals(problem, 0, 0)
@@ -78,7 +83,7 @@ def initial_step_size(
         return StepSize(step, scalar(fraction) if L is None else step * L), free
     if L is not None:
         return StepSize(fraction / scalar(L), scalar(fraction)), free
-    slope, probes = steepest_slope(*lax.stop_gradient((problem, z, F)))
+    slope, probes = steepest_slope(*lax.stop_gradient((problem, z, F)), by_derivative)
     # If F looks constant, the first step is as long as z, or of length 1.
     size = jnp.max(jnp.abs(z))
     size = jnp.where(size > 0, size, 1)

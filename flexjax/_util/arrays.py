@@ -104,6 +104,11 @@ def take(x: Array, index: Array | int, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(x, index, axis, keepdims=False, allow_negative_indices=False)
 
 
+def put(x: Array, entry: Array, index: Array | int) -> Array:
+    """x with a new entry or row, at an index that is known to be in range."""
+    return lax.dynamic_update_index_in_dim(x, entry, index, 0, allow_negative_indices=False)
+
+
 def largest_on_side(x: Vector, side: Array | None) -> Array:
     """For each entry, the largest |x| among those for which `side` is the same."""
     if side is None:

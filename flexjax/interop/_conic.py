@@ -13,6 +13,7 @@ from .._util.matrices import from_blocks, from_entries, transposed
 from ..problems import quadratic_program
 from ..prox._balls import SecondOrderCone
 from ..prox._base import AbstractProx, along
+from ..prox._exponential import project_exponential
 from ..prox._separable import FreeMultipliers, Multipliers
 from ..prox._spectral import PSDCone
 from ._reduction import Entries, Reduction
@@ -21,13 +22,13 @@ _LARGEST_DENSE = 512  # unknowns and rows, up to which dense matrices are faster
 _DENSE_SHARE = 0.2  # of the entries, from which a sparse factor would fill in anyway
 
 
-class ConePrices(SecondOrderCone):
+class ConeMultipliers(SecondOrderCone):
     """The multipliers of second-order cones, which lie in the same cones."""
 
     is_dual: ClassVar[bool] = True
 
 
-class TrianglePrices(AbstractProx):
+class TriangleMultipliers(AbstractProx):
     """Semidefinite matrices, each as its upper triangle by columns, with √2 off the diagonal."""
 
     is_dual: ClassVar[bool] = True
@@ -42,6 +43,16 @@ class TrianglePrices(AbstractProx):
             return PSDCone()((v / weights)[places])[rows, columns] * weights
 
         return along(project, v, self.axis)
+
+
+class ExponentialMultipliers(AbstractProx):
+    """Those of exponential cones lie in the dual cone, whose projection is Moreau's remainder."""
+
+    is_dual: ClassVar[bool] = True
+    axis: ClassVar[int] = -1
+
+    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return along(lambda v: v + project_exponential(-v), v, self.axis)
 
 
 def filled(entries: Entries, values: list[Any], dtype: np.dtype, sparse: bool = False) -> Any:
@@ -74,7 +85,7 @@ def problem_of(model: Reduction, values: list[Any], dtype: np.dtype) -> Problem:
     (A, b), q = ordered, filled(model.q, values, dtype)[:, 0]
     P, A = (filled(x, values, dtype, sparse) for x in (model.P, A))
     b = filled(b, values, dtype)[:, 0]
-    if not (model.second_order or model.semidefinite):
+    if model.is_program:
         upper = jnp.where(np.arange(m) < model.equations, -b, np.inf)
         return quadratic_program(P if len(model.P.rows) else None, q, A, -b, upper)
     # The conditions of optimality: F(x, y) = (Px + q − Aᵀy, Ax + b), with y in the dual cone.
@@ -84,12 +95,22 @@ def problem_of(model: Reduction, values: list[Any], dtype: np.dtype) -> Problem:
     return Problem(Stacked(M, jnp.concatenate([q, b])), (None, *proxes), start=start)
 
 
+def reading(model: Reduction) -> Entries:
+    """The map to the listed variables from the whole value of `problem_of`, end to end."""
+    n, read = model.A.shape[1], model.variables
+    read = read.part(np.arange(read.shape[0]), np.r_[np.arange(n), n + _by_cone(model)[0]])
+    # The multipliers of a `quadratic_program` have the other sign.
+    is_flipped = (read.columns >= n) & model.is_program
+    return read._replace(coefficients=np.where(is_flipped, -1, 1) * read.coefficients)
+
+
 def _by_cone(model: Reduction) -> tuple[np.ndarray, list[tuple[int, ...]], list[AbstractProx]]:
     """The rows in a new order, in which the cones of one size are one array with one prox."""
     groups: dict[tuple[type, int], list[np.ndarray]] = {}
     cones = [(FreeMultipliers, model.equations), (Multipliers, model.inequalities)]
-    cones += [(ConePrices, size) for size in model.second_order]
-    cones += [(TrianglePrices, order * (order + 1) // 2) for order in model.semidefinite]
+    cones += [(ConeMultipliers, size) for size in model.second_order]
+    cones += [(TriangleMultipliers, order * (order + 1) // 2) for order in model.semidefinite]
+    cones += [(ExponentialMultipliers, 3)] * model.exponential
     start = 0
     for kind, size in cones:
         if size:
@@ -97,5 +118,5 @@ def _by_cone(model: Reduction) -> tuple[np.ndarray, list[tuple[int, ...]], list[
         start += size
     rows = [own for group in groups.values() for own in group]
     shapes = [(len(group), size) for (_, size), group in groups.items()]
-    proxes = [ConePrices(axis=-1) if kind is ConePrices else kind() for kind, _ in groups]
+    proxes = [ConeMultipliers(axis=-1) if kind is ConeMultipliers else kind() for kind, _ in groups]
     return np.concatenate([np.arange(0), *rows]), shapes, proxes  # pyright: ignore

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from .._problem import Problem
 from .._util.inputs import cast_floats, real_array, require, stated_dtype
 from .._util.matrices import dense
 from ..problems._convexity import is_convex
-from ._conic import problem_of
+from ._conic import problem_of, reading
 from ._reduction import reduce
 
 
@@ -26,19 +26,21 @@ def from_cvxpy(
 
     The values may be traced, and derivatives reach them all. The solution's value is a tuple of
     the variables, each in its own shape. A model that reduces to a linear or quadratic program is
-    solved as a `quadratic_program`, with its certificates. One with second-order or semidefinite
-    cones goes to `ProxFLEX`. `solve` ignores a start. Only this call uses CVXPY.
+    solved as a `quadratic_program`, with its certificates. One with second-order, semidefinite or
+    exponential cones goes to `ProxFLEX`. Either is solved in float64, and `solve` ignores a start.
+    Only this call uses CVXPY.
 
     Args:
         model: A `cvxpy.Problem` that follows the rules of DPP, without integer variables.
         parameters: All the model's parameters, in the order in which `build` takes their values.
             Of the value of a symmetric one, only the symmetric part counts.
-        variables: Those to return.
+        variables: Those to return. They may be dual, as `constraint.dual_variables[0]`.
     """
     cp = _cvxpy()
     _require_convex_model(cp, model)
     parameters = _listed(parameters, "parameters", model.parameters())
-    variables = _listed(variables, "variables", model.variables())
+    duals = [y for constraint in model.constraints for y in constraint.dual_variables]
+    variables = _listed(variables, "variables", model.variables() + duals)
     if missing := [x.name() for x in model.parameters() if not any(x is y for y in parameters)]:
         raise ValueError(
             f"The model's parameter {missing[0]!r} is not in `parameters`. List it, or write its "
@@ -47,12 +49,15 @@ def from_cvxpy(
     if not variables:
         raise ValueError("`variables` is empty: list at least one to return.")
     reduction, slots = reduce(cp, model, parameters, variables), list(map(_slot, parameters))
-    shapes, read = tuple(x.shape for x in variables), reduction.variables
+    shapes, read = tuple(x.shape for x in variables), reading(reduction)
     # JAX remembers an array's type as it first read it, so int64 would break a switch to x64.
     places = read.rows.astype(np.int32), read.columns.astype(np.int32)
     signs = np.repeat(
         [x.is_nonneg() - x.is_nonpos() for x in variables], [x.size for x in variables]
     )
+
+    in_equations = reduction.A.columns[reduction.A.rows < reduction.equations]
+    is_linear = len(np.union1d(reduction.P.rows, in_equations)) < reduction.A.shape[1]
 
     def build(*values: Any) -> Problem:
         if len(values) != len(slots):
@@ -62,23 +67,35 @@ def from_cvxpy(
             )
         dtype, pairs = stated_dtype(*values), zip(slots, values, strict=True)
         inner = problem_of(reduction, [slot.checked(value, dtype) for slot, value in pairs], dtype)
-        F = Modelled(inner, *places, read.coefficients.astype(dtype), signs, shapes)
+        F = Modelled(inner, *places, read.coefficients.astype(dtype), signs, shapes, is_linear)
         return Problem(F, start=tuple(np.zeros(shape, dtype) for shape in shapes))
 
     return build
 
 
 class Modelled(AbstractReduced):
-    """The variables are a sparse matrix times the reduction's unknown."""
+    """The variables are a sparse matrix times the reduction's unknown and multipliers."""
 
     rows: Any
     columns: Any
     coefficients: Any
     signs: Any  # that the entries are declared to have, or 0
     variables: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # their shapes
+    has_linear_unknown: bool = eqx.field(static=True)
+    needs_float64: ClassVar[bool] = True
+
+    @property
+    def is_singular(self) -> bool:
+        return self.has_linear_unknown
+
+    @property
+    def most_steps(self) -> int | None:
+        """Newton's method needs tens of steps on a small model with cones that has a solution."""
+        inner: Any = self.inner.F
+        return 500 if not inner.is_program and len(inner.q) <= 512 else None
 
     def read(self, value: PyTree) -> tuple[Array, ...]:
-        terms = self.coefficients * value[0][self.columns]
+        terms = self.coefficients * jnp.concatenate([x.ravel() for x in value])[self.columns]
         x = jnp.zeros(len(self.signs), terms.dtype).at[self.rows].add(terms)
         # A row holds only to rounding, but a user may take the root of a `nonneg` variable.
         x -= lax.stop_gradient(jnp.where(self.signs.astype(x.dtype) * x < 0, x, 0))

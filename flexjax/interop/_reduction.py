@@ -5,6 +5,7 @@ a row for each entry in Fortran order, and a column for each entry of a paramete
 This is the only file that reads CVXPY's own structures.
 """
 
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Entries(NamedTuple):
 
 
 class Reduction(NamedTuple):
-    """The cone's rows are equations, inequalities, second-order cones and triangles, in turn."""
+    """The cone's rows are equations, inequalities, and then the cones in the order below."""
 
     P: Entries
     q: Entries
@@ -40,23 +41,22 @@ class Reduction(NamedTuple):
     inequalities: int
     second_order: list[int]  # the length of each cone
     semidefinite: list[int]  # the order of each matrix
-    variables: Entries  # constant: from x to the listed variables' entries, in C order
+    exponential: int  # the number of cones
+    variables: Entries  # constant: from x and the multipliers to the listed entries, in C order
+
+    @property
+    def is_program(self) -> bool:
+        return not (self.second_order or self.semidefinite or self.exponential)
 
 
 def reduce(cp: Any, model: Any, parameters: list, variables: list) -> Reduction:
     # CVXPY replaces a variable that has attributes, and stores only half of a symmetric one. So we
     # equate the variables to a plain copy, and read from those rows what they have become.
-    listed = cp.hstack([cp.reshape(x, (x.size,), order="C") for x in variables])
+    primal = [x for x in variables if owner_of(model, x) is None] or model.variables()[:1]
+    listed = cp.hstack([cp.reshape(x, (x.size,), order="C") for x in primal])
     copy = cp.Variable(listed.size)
     marked = cp.Problem(model.objective, [*model.constraints, copy == listed])
-    try:
-        data, chain, _ = marked.get_problem_data(cp.CLARABEL, enforce_dpp=True)
-    except cp.error.DPPError as error:
-        raise ValueError(
-            "The model is not DPP, so its data are not affine in its parameters. Most often two "
-            "parameters are multiplied, or one divides: give the product or the inverse as a "
-            "parameter of its own."
-        ) from error
+    data, chain, inverse = _problem_data(cp, marked)
     program, cones = data[cp.settings.PARAM_PROB], data["dims"]
     _require_known_cones(cones)
     sources, n, m = _sources(program, chain, parameters), program.x.size, program.constr_size
@@ -73,6 +73,18 @@ def reduce(cp: Any, model: Any, parameters: list, variables: list) -> Reduction:
     order = np.argsort(of_copies.columns)
     rows = np.setdiff1d(np.arange(m), of_copies.rows)
     read = Ab.part(of_copies.rows[order], own)
+    slopes = -read.coefficients / of_copies.coefficients[order][read.rows]
+    of_primal = sp.csr_array((slopes, (read.rows, read.columns)), (copy.size, len(own) + len(rows)))
+    ends = dict(zip((x.id for x in primal), np.cumsum([x.size for x in primal]), strict=True))
+
+    def reader(x: Any) -> Any:
+        if (constraint := owner_of(model, x)) is None:
+            return of_primal[ends[x.id] - x.size : ends[x.id]]
+        of_dual = _dual_reader(chain, inverse, constraint, x, n, m)[:, rows]
+        return sp.hstack([sp.csr_array((x.size, len(own))), of_dual])
+
+    size, width = sum(x.size for x in variables), len(own) + len(rows)
+    whole = sp.coo_array(sp.vstack([reader(x) for x in variables]))
     return Reduction(
         entries(program.P, n, n).part(own, own),
         entries(program.q, n + 1, 1).part(own, np.arange(1)),
@@ -82,17 +94,86 @@ def reduce(cp: Any, model: Any, parameters: list, variables: list) -> Reduction:
         cones.nonneg,
         list(cones.soc),
         list(cones.psd),
-        read._replace(coefficients=-read.coefficients / of_copies.coefficients[order][read.rows]),
+        cones.exp,
+        Entries((size, width), whole.row, whole.col, whole.data, np.full(whole.nnz, -1)),
     )
 
 
-def _require_known_cones(cones: Any) -> None:
-    if cones.exp or cones.p3d or cones.pnd:
-        cone = "exponential cone, as `log`, `exp`, `entr` and `logistic` do"
+def owner_of(model: Any, variable: Any) -> Any:
+    """The constraint whose dual variable this is, or None."""
+    return next(
+        (c for c in model.constraints if any(variable is y for y in c.dual_variables)), None
+    )
+
+
+def _problem_data(cp: Any, model: Any) -> tuple[Any, Any, Any]:
+    """Some of CVXPY's reductions read a parameter's present value, and so would freeze it.
+
+    We take the values away meanwhile, which turns each such case into an error.
+    """
+    values = [(x, x.value) for x in model.parameters() if not isinstance(x, cp.CallbackParam)]
+    try:
+        for parameter, _ in values:
+            parameter.save_value(None)
+        return model.get_problem_data(cp.CLARABEL, enforce_dpp=True, solver_opts={})
+    except cp.error.DPPError as error:
         raise ValueError(
-            f"The model needs the {cone if cones.exp else 'power cone'}. `from_cvxpy` takes "
-            "linear, second-order and semidefinite cones. State a smooth loss in JAX instead, "
-            "through `problems.composite` or `problems.constrained`."
+            "The model is not DPP, so its data are not affine in its parameters. Most often two "
+            "parameters are multiplied, or one divides: give the product or the inverse as a "
+            "parameter of its own."
+        ) from error
+    except (
+        cp.error.ParameterError,
+        AssertionError,
+        AttributeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise ValueError(
+            "CVXPY cannot reduce this model without a parameter's value, which it would then "
+            "freeze. For `quad_form(x, Q)` with a parameter Q, write `sum_squares(R @ x)` with a "
+            f"parameter R, where Q = RᵀR. CVXPY said: {error}"
+        ) from error
+    finally:
+        for parameter, value in values:
+            parameter.save_value(value)
+
+
+def _dual_reader(chain: Any, inverse: Any, constraint: Any, variable: Any, n: int, m: int) -> Any:
+    """The matrix from the m multipliers to a dual variable, in CVXPY's own signs and shape.
+
+    Each entry is a multiple of one multiplier. Sending back ones shows the multiple, and sending
+    back the multipliers' numbers shows which.
+    """
+
+    def sent_back(y: np.ndarray) -> np.ndarray:
+        answer = SimpleNamespace(
+            status="Solved", x=np.zeros(n), z=y, obj_val=0.0, solve_time=0, iterations=0
+        )
+        kept = [x.value for x in constraint.dual_variables]
+        constraint.save_dual_value(chain.invert(answer, inverse).dual_vars[constraint.id])
+        found = np.ravel(variable.value)
+        for x, value in zip(constraint.dual_variables, kept, strict=True):
+            x.save_value(value)
+        return found
+
+    multiples, numbers = sent_back(np.ones(m)), sent_back(np.arange(m, dtype=float))
+    rows = np.flatnonzero(multiples)
+    columns = np.rint(numbers[rows] / multiples[rows]).astype(int).clip(0, m - 1)
+    reader, probe = (
+        sp.csr_array((multiples[rows], (rows, columns)), (variable.size, m)),
+        np.cos(np.arange(m)),
+    )
+    if not np.allclose(reader @ probe, sent_back(probe)):
+        raise ValueError(f"The dual variable of `{constraint}` cannot be read from CVXPY.")
+    return reader
+
+
+def _require_known_cones(cones: Any) -> None:
+    if cones.p3d or cones.pnd:
+        raise ValueError(
+            "The model needs the power cone. `from_cvxpy` takes linear, second-order, semidefinite "
+            "and exponential cones. `power` and `geo_mean` use second-order cones by default."
         )
 
 

@@ -15,7 +15,7 @@ from .._flat.flatten import flatten
 from .._flat.game import is_finite_game
 from .._flat.problem import FlatProblem
 from .._flat.staging import Staged, stage
-from .._operators.players import AbstractPlayers
+from .._operators.constrained import AbstractConstrained, owners_of
 from .._operators.reduced import Correlated
 from .._problem import Problem
 from .._schedule.platform import full_precision
@@ -26,6 +26,7 @@ from .._util.arrays import Scalar, Vector, divide, eps, select
 from .._util.inputs import as_arrays, cast_floats, float_dtype, real_array
 from .._util.layout import Layout
 from ._residuals import prepare
+from ._responses import constrained_regret
 
 _MAX_STEPS = 50_000
 
@@ -38,6 +39,9 @@ def regret(problem: Problem, z: PyTree) -> Float[Array, " players"]:
     `matrix_game` or `normal_form` it is exact. For `nash` and `minimax` each best response comes
     from up to 50,000 accelerated gradient steps, so it can only be too low, and has no derivative.
     z must be feasible. For a `correlated` game it is the most that one deviation gains, or zero.
+
+    With constraints, z is the whole value with its multipliers. Each best response is then a local
+    search from z, so the result is a lower bound. It is NaN for a player whose search fails.
     """
     if isinstance(problem, Problem) and isinstance(problem.F, Correlated):
         require_value(z)
@@ -46,14 +50,16 @@ def regret(problem: Problem, z: PyTree) -> Float[Array, " players"]:
     if is_finite_game(flat):
         costs = flat.split(flat.F(z))
         return jnp.stack(list(map(_matrix_regret, flat.split(z), costs, flat.proxes)))
-    if not isinstance(problem.F, AbstractPlayers):
+    owners = owners_of(problem.F, flat.layout.unflatten(z))
+    if owners is None:
         raise TypeError(
             "`regret` needs the players' losses: build the problem with `nash`, `minimax`, "
             "`matrix_game` or `normal_form`."
         )
-    F, args = cast_floats((problem.F, as_arrays(problem.args)), z.dtype)
-    owners, gains = F.owners(flat.layout.unflatten(z)), []
     _require_own_proxes(flat, owners)
+    if isinstance(problem.F, AbstractConstrained):
+        return constrained_regret(problem, flat, z, owners)
+    (F, args), gains = cast_floats((problem.F, as_arrays(problem.args)), z.dtype), []
     for player in range(owners.max() + 1):
         own = jnp.asarray(np.flatnonzero(owners == player))
         loss = stage(partial(_loss, player, flat.layout), (F, args), flat.layout.vector)
@@ -111,7 +117,9 @@ def _searched_regret(whole: Staged, flat: FlatProblem, z: Vector, own: Array) ->
 
     def cost(x: Vector) -> Scalar:
         pairs = zip(flat.blocks, flat.split(z.at[own].set(x)), strict=True)
-        return loss(x) + sum(b.prox.penalty(b.layout.unflatten(piece)) for b, piece in pairs)
+        return loss(x) + sum(
+            b.prox.penalty(b.layout.unflatten(active_set)) for b, active_set in pairs
+        )
 
     def advance(search: _Search) -> _Search:
         state = solver.next_state(reply, search.state)

@@ -3,19 +3,27 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._operators.players import gradient
+from .._operators.players import AbstractPlayers, gradient
 from .._problem import Problem
 from .._util.inputs import require_callable
 
 
-class _Gradient(eqx.Module):
+class _Gradient(AbstractPlayers):
+    """F for a single loss: a game of one player."""
+
     f: Callable[..., Array]
 
     def __call__(self, z: PyTree, *args: Any) -> PyTree:
         return gradient(lambda z: self.f(z, *args), z, "f")
+
+    def loss(self, player: int, z: PyTree, args: tuple) -> Array:
+        return self.f(z, *args)
+
+    def owners(self, z: PyTree) -> np.ndarray:
+        return super().owners([z])
 
 
 def composite(

@@ -5,6 +5,7 @@ Each is called as `prox(v, step)`, and returns argmin over z of step g(z) + ‖z
 
 from ._balls import Ball, SecondOrderCone
 from ._box_sum import BoxSum
+from ._exponential import ExponentialCone
 from ._group import GroupLasso
 from ._linear import AffineSet, HalfSpace, Hyperplane
 from ._separable import L1, Box, ElasticNet, NonNegative
@@ -21,6 +22,7 @@ __all__ = [
     "Conjugate",
     "ElasticNet",
     "EntropicSimplex",
+    "ExponentialCone",
     "GroupLasso",
     "HalfSpace",
     "Hyperplane",

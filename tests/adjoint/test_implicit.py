@@ -211,6 +211,7 @@ def test_a_prox_that_calls_solve():
     close(jax.jit(jax.grad(outer))(2.0), -3 / 9)
 
 
+@pytest.mark.slow
 def test_an_operator_with_only_a_reverse_derivative():
     @jax.custom_vjp
     def cube(z):
@@ -219,3 +220,17 @@ def test_an_operator_with_only_a_reverse_derivative():
     cube.defvjp(lambda z: (z**3, z), lambda z, ct: (3 * z**2 * ct,))
     solve = lambda t: fx.solve(fx.Problem(lambda z: cube(z) + z - cube(t)), 0.0).value
     close(jax.value_and_grad(solve)(2 ** (1 / 3)), (1.0, 3 * 2 ** (2 / 3) / 4))
+
+
+@pytest.mark.parametrize(("choice", "slope"), [("estimate", 1), ("zero", 0), ("nan", np.nan)])
+def test_the_derivative_of_a_member_that_failed(choice, slope):
+    """The first member starts at its answer, and the others have no steps to reach theirs."""
+
+    def loss(t, weight):
+        options = dict(max_steps=0, adjoint=fx.Implicit(if_failed=choice))
+        return weight * fx.solve(fx.Problem(lambda z: z - t), 1.0, fx.EG(), **options).value
+
+    slopes = jax.vmap(jax.grad(loss))(np.array([1.0, 2, 2]), np.array([1.0, 1, 0]))
+    np.testing.assert_allclose(slopes, [1, slope, 0])
+    with pytest.raises(ValueError, match="`if_failed` must be"):
+        fx.Implicit(if_failed="ignore")

@@ -45,6 +45,7 @@ def test_each_direction_solves_games(direction):
     assert game_gaps(A, *solution.value).max() <= 1e-7
 
 
+@pytest.mark.slow
 def test_pivoting_does_not_cycle_on_large_games_with_ties():
     rng = np.random.default_rng(0)
     G = rng.standard_normal((500, 500))

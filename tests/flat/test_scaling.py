@@ -47,6 +47,7 @@ def test_units_of_a_matrix_free_problem(form):
     close(solved(fx.Problem(F, NonNegative()), problem.start) / units, z, 1e-4)
 
 
+@pytest.mark.slow
 def test_what_is_reported_stays_in_the_users_units():
     M, q, *_ = (x[0] for x in complementarity(np.random.default_rng(0), 1, 6, 3))
     solution = fx.solve(affine(M, q), atol=1e-2, history=True, max_steps=50)

@@ -15,6 +15,7 @@ def root(t, z0=0.0, **options):
     return fx.solve(fx.Problem(lambda z, t: z**3 + z - t, args=(t,)), z0, **options).value
 
 
+@pytest.mark.slow
 def test_a_derivative_rule_that_reads_a_changed_global():
     state = {}
 

@@ -1,4 +1,4 @@
-"""The ledger's families hold eleven whole models to Clarabel's values and to differences."""
+"""The accuracy suite holds whole models to Clarabel's values and to differences."""
 
 import cvxpy as cp
 import jax
@@ -8,6 +8,8 @@ import pytest
 import flexjax as fx
 from flexjax._util.inputs import is_sparse
 from flexjax.interop import from_cvxpy
+from flexjax.interop._conic import filled
+from flexjax.interop._reduction import reduce
 
 from ..helpers import close, f32, solved
 
@@ -77,6 +79,103 @@ def test_a_linear_model_gets_its_certificates():
     assert found.tolist() == [0, fx.Status.INFEASIBLE, fx.Status.UNBOUNDED]
 
 
+def with_duals(kind):
+    """The model, its parameter and variable, and constraints that bind at the value given."""
+    X, C = cp.Variable((2, 3)), cp.Parameter((2, 3))
+    constraints = [X[:, 1:] <= 0.5, cp.sum(X, axis=1) == 1, X[0, 0] >= 0.4]
+    if kind == "cones":
+        constraints = [
+            cp.norm(X[0]) <= 1,
+            cp.SOC(X[1, :2] + 0.1, X[:, 1:]),
+            cp.bmat([[X[0, 0], X[1, 1]], [X[1, 1], 0.1]]) >> 0,
+            cp.ExpCone(X[0, :2], np.ones(2), 1.2 - X[1, 1:]),
+            cp.sum(X) == 1,
+        ]
+    model = cp.Problem(cp.Maximize(-cp.sum_squares(X - C)), constraints)
+    return model, C, X, np.array([[0.2, 2, 1], [-1, 1.5, 0.7]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["rows", "cones"])
+def test_dual_variables_have_cvxpys_signs_shapes_and_slopes(kind):
+    model, C, X, value = with_duals(kind)
+    listed = [y for c in model.constraints for y in c.dual_variables]
+    listed.insert(1, X)
+    build, move = from_cvxpy(model, [C], listed), np.cos(np.arange(6)).reshape(2, 3)
+    assert all(x.value is None for x in listed)
+
+    def by_scs(t):
+        C.value = value + t * move
+        model.solve(cp.SCS, eps=1e-12)
+        return [np.array(x.value) for x in listed]
+
+    solve = jax.jit(lambda C: jax.jvp(lambda C: fx.solve(build(C)).value, (C,), (f32(move),)))
+    found, slopes = solve(f32(value))
+    assert [x.shape for x in found] == [x.shape for x in listed]
+    close(found, by_scs(0), 1e-5)
+    close(slopes, jax.tree.map(lambda a, b: (a - b) / 2e-4, by_scs(1e-4), by_scs(-1e-4)), 1e-3)
+
+
+ATOMS = {
+    "quad_form in the objective": lambda x, Q, a: cp.quad_form(x, Q),
+    "quad_form in a maximum": lambda x, Q, a: cp.maximum(cp.quad_form(x, Q), 0.1),
+    "matrix_frac": lambda x, Q, a: cp.matrix_frac(x, Q),
+    "a product": lambda x, Q, a: cp.norm(Q @ x - a),
+    "a weight": lambda x, Q, a: a * cp.norm1(x) + cp.sum_squares(x),
+    "huber": lambda x, Q, a: cp.sum(cp.huber(x, a)),
+    "quad_over_lin": lambda x, Q, a: cp.quad_over_lin(x, a),
+    "power": lambda x, Q, a: cp.sum(cp.power(x, a)),
+    "kl_div": lambda x, Q, a: cp.sum(cp.kl_div(x, a)),
+    "dotsort": lambda x, Q, a: cp.dotsort(x, Q[0]),
+    "kron": lambda x, Q, a: cp.sum_squares(cp.kron(Q, x[:, None])),
+    "convolve": lambda x, Q, a: cp.sum_squares(cp.convolve(Q[0], x)),
+    "perspective": lambda x, Q, a: cp.perspective(cp.sum_squares(Q @ x), cp.Variable(nonneg=True)),
+}
+NEVER_REFUSED = "a product", "a weight", "kl_div", "huber"
+
+
+@pytest.mark.parametrize("atom", ATOMS)
+def test_a_parameter_is_refused_or_followed_but_never_frozen(atom):
+    def model_at(Q_value, a_value):
+        x, Q = cp.Variable(2), cp.Parameter((2, 2), PSD=True, value=Q_value)
+        a = cp.Parameter(nonneg=True, value=a_value)
+        loss = ATOMS[atom](x, Q, a) + cp.sum(x) * a + cp.sum(Q @ x)
+        return cp.Problem(cp.Minimize(loss)), [Q, a], [x]
+
+    def data(reduction, values):
+        return [filled(x, list(map(np.ravel, values)), np.float64) for x in reduction[:4]]
+
+    first, second = (np.eye(2), 2.0), (np.array([[2.0, 1], [1, 3]]), 1.5)
+    try:
+        from_cvxpy(*(model := model_at(*first)))
+    except ValueError:
+        assert atom not in NEVER_REFUSED
+        return
+    assert [np.array_equal(x.value, y) for x, y in zip(model[1], first, strict=True)] == [True] * 2
+    for values in (first, second):
+        fresh, _, (x,) = model_at(*values)
+        scratch = cp.Problem(fresh.objective, [cp.Variable(2) == x]).get_problem_data(cp.CLARABEL)[
+            0
+        ]
+        P, q, A, b = data(reduce(cp, *model), values)
+        # The copy of x takes two rows and two columns, which hold two ones and two minus ones.
+        close(np.sum(np.square(A)) + 4, np.sum(scratch["A"].data ** 2), 1e-12)
+        close(np.sum(np.square(P)), np.sum(scratch["P"].data ** 2) if "P" in scratch else 0, 1e-12)
+        close([np.sum(q**2), np.sum(b**2)], [np.sum(scratch[k] ** 2) for k in "cb"], 1e-12)
+
+
+@pytest.mark.slow
+def test_a_cone_model_without_a_solution_fails_soon_and_says_why():
+    x, cost, least = cp.Variable(3), cp.Parameter(), cp.Parameter()
+    constraints = [cp.norm(x[:2]) <= 1, x[0] >= least, cp.exp(x[1]) <= x[2]]
+    build = from_cvxpy(cp.Problem(cp.Minimize(x[0] + cost * x[2]), constraints), [cost, least], [x])
+    costs, bounds = f32([1, 1, 1, 1, -1, -1e-3, -1]), f32([0, 2, 1.001, 1e3, 0, 0, 2])
+    solution = jax.vmap(lambda *values: fx.solve(build(*values)))(costs, bounds)
+    assert solution.success.tolist() == [True] + [False] * 6 and solution.steps.max() <= 500
+    for k in range(1, 7):
+        assert "infeasible or unbounded" in jax.tree.map(lambda x, k=k: x[k], solution).message
+
+
 def test_each_refusal_names_its_cause():
     x, a, b = cp.Variable(2), cp.Parameter(nonneg=True, name="a"), cp.Parameter(2, name="b")
     whole = cp.Variable(2, integer=True)
@@ -84,7 +183,6 @@ def test_each_refusal_names_its_cause():
         ("not DPP", nearest(x, a * b), [a, b], [x]),
         ("not DCP", cp.Problem(cp.Maximize(cp.norm(x - b))), [b], [x]),
         ("integer", nearest(whole, b), [b], [whole]),
-        ("exponential cone", nearest(x, b, cp.exp(x) <= 2), [b], [x]),
         ("power cone", nearest(x, b, cp.PowCone3D(x[0], x[1], 1, 0.3)), [b], [x]),
         ("'a' is not in `parameters`", nearest(x, a + b), [b], [x]),
         ("not among the model's variables", nearest(x, b), [b], [whole]),

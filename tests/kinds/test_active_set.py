@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import flexjax as fx
-from flexjax._kinds.programs.active_set import Active
+from flexjax._kinds.active_set.kind import Pivoted
 from flexjax.problems import quadratic_program
 
 from ..helpers import TOL, both_dtypes, close, f32, quiet_solve
@@ -125,8 +125,8 @@ def test_the_default_hands_over_only_the_members_that_it_cannot_finish():
 def test_a_matrix_that_the_batch_shares_is_factorised_outside_it(in_lanes, request, monkeypatch):
     if in_lanes:
         request.getfixturevalue("accelerator_schedule")
-    tables, attempt = [], Active.attempt
-    monkeypatch.setattr(Active, "attempt", lambda x, *a: tables.append(x.shared) or attempt(x, *a))
+    tables, attempt = [], Pivoted.attempt
+    monkeypatch.setattr(Pivoted, "attempt", lambda x, *a: tables.append(x.shared) or attempt(x, *a))
     P, _, *rest = draw(0)
     costs = np.stack([draw(seed)[1] for seed in range(9 + in_lanes)])
     problem = lambda q: quadratic_program(P, q, *rest[:3], fx.prox.Box(*rest[3:]))
@@ -161,3 +161,11 @@ def test_a_jax_array_for_p_that_a_jitted_function_closes_over(curvature):
     P = curvature * jnp.eye(2, dtype=f32)
     solve = lambda q: fx.solve(quadratic_program(P, q, np.eye(2, dtype=f32), -1, 1)).value.z
     close(jax.jit(solve)(f32([3, -2])), [-1, 1], 1e-6)
+
+
+@pytest.mark.slow
+def test_two_opposed_rows_without_multipliers_hold_the_solution_still():
+    A, upper = np.float32([[1, -1], [-1, 1]]), np.float32([0, 0])
+    program = lambda q: fx.problems.quadratic_program(np.eye(2, dtype="f"), q, A, None, upper)
+    slopes = jax.grad(lambda q: fx.solve(program(q)).value.z[0])(np.float32([-1, -1]))
+    close(slopes, [-0.5, -0.5], 1e-6)

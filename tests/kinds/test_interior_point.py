@@ -45,3 +45,29 @@ def test_sparse_problems_against_independent_methods(case, size, solver):
     solution = fx.solve(problem, solver=solver)
     assert solution.success and solution.steps < 100
     assert error(jax.device_get(solution.value)) < 1e-6
+
+
+PROGRAM = fx.problems.quadratic_program(np.eye(2, dtype=f32), f32([-3, -4]), f32([[1, 1]]), upper=1)
+
+
+@pytest.mark.slow
+def test_watching_it_changes_nothing(capsys):
+    plain = fx.solve(PROGRAM, solver=fx.InteriorPoint())
+    watched = fx.solve(
+        PROGRAM, solver=fx.InteriorPoint(), history=True, progress=True, max_steps=40
+    )
+    close([plain.value, watched.value], [0, 1, 3] * 2, 1e-6)
+    residuals, steps = np.asarray(watched.history.residual), int(watched.steps)
+    assert (
+        steps == plain.steps and residuals[steps - 1] < 1e-6 and np.isnan(residuals[steps:]).all()
+    )
+    assert f"step {steps}/40" in capsys.readouterr().err
+
+
+def test_stepping_by_hand():
+    solver = fx.InteriorPoint()
+    state = solver.init(PROGRAM)
+    for _ in range(40):
+        state = solver.step(PROGRAM, state)
+    assert state.z.z.dtype == f32 and state.f_evals == 41
+    close(state.z, [0, 1, 3], 1e-5)

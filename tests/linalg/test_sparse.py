@@ -7,7 +7,7 @@ from scipy.sparse.linalg import spsolve
 import flexjax as fx
 from flexjax._linalg import elimination
 from flexjax._linalg.elimination import plan_elimination
-from flexjax._linalg.sparse import SparseLU
+from flexjax._linalg.sparse import sparse_lu
 
 from ..helpers import close
 
@@ -29,7 +29,7 @@ def check_factor(matrix, plan):
 
     @jax.jit
     def both(values):
-        factor = SparseLU(values, np.full(size, 0.1), jax.device_put(plan))
+        factor = sparse_lu(values, np.full(size, 0.1), jax.device_put(plan))[0]
         return factor.solve(b), factor.solve(b, transposed=True)
 
     shifted = (matrix + 0.1 * sp.eye_array(size)).tocsc()
@@ -67,7 +67,7 @@ def test_a_tiny_shift_on_the_multipliers_loses_no_digits():
     matrix, is_dual = saddle(sp.vstack([A, sp.eye_array(1, 201)]))
     diagonal, b = np.where(is_dual, 1e-13, 1e-6), np.random.default_rng(0).standard_normal(402)
     plan = jax.device_put(plan_elimination(*matrix.coords, 402, is_dual))
-    found = jax.jit(lambda values: SparseLU(values, diagonal, plan).solve(b))(matrix.data)
+    found = jax.jit(lambda values: sparse_lu(values, diagonal, plan)[0].solve(b))(matrix.data)
     close(found, spsolve((matrix + sp.diags_array(diagonal)).tocsc(), b), 1e-7)
 
 
@@ -87,7 +87,9 @@ def test_multipliers_do_not_wait_for_unknowns_that_are_linked_to_each_other():
 def test_a_repeated_row_leaves_the_factor_finite():
     matrix, is_dual = saddle(sp.coo_array(np.ones((2, 600))))
     plan = jax.device_put(plan_elimination(*matrix.coords, 602, is_dual))
-    solve = lambda values: SparseLU(values, np.full(602, 2.0**-42), plan, True).solve(np.ones(602))
+    solve = lambda values: sparse_lu(values, np.full(602, 2.0**-42), plan, True)[0].solve(
+        np.ones(602)
+    )
     assert np.isfinite(jax.jit(solve)(matrix.data)).all()
 
 
@@ -95,7 +97,7 @@ def test_padding_makes_no_nan():
     matrix = band(200, 2)
     plan = jax.device_put(plan_elimination(*matrix.coords, 200))
     with jax.debug_nans(), jax.debug_infs():
-        SparseLU(matrix.data, np.ones(200), plan).solve(np.ones(200))
+        sparse_lu(matrix.data, np.ones(200), plan)[0].solve(np.ones(200))
 
 
 def test_a_sparse_gradient_under_debug_nans():

@@ -159,6 +159,7 @@ def test_a_kink_is_solved_or_sent_to_the_prox():
     assert solution.success or "Ball" in solution.message
 
 
+@pytest.mark.slow
 def test_a_row_of_small_unknowns_must_hold_beside_a_huge_one():
     """Any z₁ = z₂ solves it. Both are lost in the rounding of z₀, and the start breaks the row."""
     data = map(f32, (np.diag([1, 0, 0]), [-1e6, 0, 0], [[0, 1, -1]]))

@@ -74,6 +74,7 @@ def test_units_and_far_starts_change_nothing(dtype):
 
 
 @both_dtypes
+@pytest.mark.slow
 def test_nonlinear_operators_from_awkward_starts(dtype):
     tol = 1e-8 if dtype == np.float64 else 1e-4
     close(

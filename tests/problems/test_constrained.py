@@ -49,6 +49,7 @@ def test_braess_network():
     close([equilibrium(np.inf).eq[0], equilibrium(0).eq[0]], [92, 83])
 
 
+@pytest.mark.slow
 def test_kuhn_poker_in_sequence_form():
     """Sequences, per card. First: check, bet, check-fold, check-call. Second: check and bet
     after a check, fold and call after a bet. Both players' constraints have one form."""
@@ -69,6 +70,7 @@ def test_kuhn_poker_in_sequence_form():
     close(value(*fx.solve(fx.problems.constrained(game, start, eq=realisable)).value.z), -1 / 18)
 
 
+@pytest.mark.slow
 def test_a_curved_constraint_and_its_derivative():
     def nearest(radius):
         problem = fx.problems.composite(lambda z: jnp.sum((z["p"] - np.array([3.0, 4])) ** 2) / 2)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, PartitionSpec
 
 import flexjax as fx
 
@@ -87,3 +88,11 @@ def test_products_keep_full_precision_when_transformed_after_jit(fn, shape):
     text = jax.jit(fn).lower(jax.ShapeDtypeStruct(shape, np.float32)).as_text()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_an_error_inside_shard_map_names_the_flag_that_mends_it():
+    mesh, split = jax.make_mesh((1,), ("batch",), (AxisType.Auto,)), PartitionSpec("batch")
+    play = jax.vmap(lambda A: fx.solve(fx.problems.matrix_game(A)).value[0])
+    run = jax.shard_map(play, mesh=mesh, in_specs=split, out_specs=split)
+    with pytest.raises(TypeError, match="check_vma=False"):
+        jax.eval_shape(run, jax.ShapeDtypeStruct((2, 3, 3), "float32"))

@@ -6,7 +6,7 @@ unplayed or a best reply, which means that its r is zero. From the origin we let
 that rule. Each pivot then frees one variable, whose partner in the other polytope must enter next.
 The path ends when the first action keeps the rule again.
 
-Each polytope has a table, with the right-hand side twice: perturbed, and as it is. Both are padded
+Each polytope's tableau has the right-hand side twice: perturbed, and as it is. Both are padded
 to one size k. In each, label i stands for the slack of the owner's action i, and k + j for the
 other player's action j, so partners lie k apart.
 """
@@ -19,14 +19,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._linalg.table import Pivot, marks, no_pivot, only_if, pivot_at, pivoted
+from ..._linalg.tableau import Pivot, marks, no_pivot, only_if, pivot_at, pivoted
 from ..._schedule.lanes import for_any_lane
 from ..._util.arrays import Count, Flag, Scalar, irregular, select, take
 from .zero_sum import Pair, total
 
 
 class _Vertex(NamedTuple):
-    table: Array
+    tableau: Array
     pending: Pivot
     rows: Int[Array, " k"]  # the labels
     columns: Int[Array, " k"]
@@ -42,7 +42,7 @@ def walk(
 ) -> tuple[Pair, Count]:
     """The equilibrium at the end of the path that this action starts, and the pivots taken.
 
-    Each player's payoffs have a row for each of their own actions. Entries of the tables that are
+    Each player's payoffs have a row for each of their own actions. Entries of the tableaux that are
     below `margin` are taken for rounding.
     """
     k = payoffs.shape[1]
@@ -58,20 +58,23 @@ def walk(
     # Unequal bounds break the ties on which a degenerate game would cycle (Charnes 1952).
     ones = jnp.ones((2, k, 1), A.dtype)
     nudges = 32 * margin * np.abs(irregular(np.empty(2 * k, A.dtype), 1)).reshape(ones.shape)  # pyright: ignore
-    tables, labels = jnp.concatenate([A, 1 + nudges, ones], axis=2), jnp.arange(k, dtype=jnp.int32)
-    origins = [_Vertex(table, no_pivot(table), labels, labels + k) for table in tables]
+    tableaux, labels = (
+        jnp.concatenate([A, 1 + nudges, ones], axis=2),
+        jnp.arange(k, dtype=jnp.int32),
+    )
+    origins = [_Vertex(tableau, no_pivot(tableau), labels, labels + k) for tableau in tableaux]
 
     def pivot(at: _Vertex, label: Count, goes_on: Flag) -> tuple[_Vertex, Count]:
         """The vertex at which `label` has entered, and the label that has left."""
-        table = pivoted(at.table, at.pending)
+        tableau = pivoted(at.tableau, at.pending)
         j = lax.argmax(at.columns == label, 0, jnp.int32)
-        column = take(table, j, 1)
-        ratios = jnp.where(column > margin, jnp.maximum(table[:, k], 0) / column, jnp.inf)
+        column = take(tableau, j, 1)
+        ratios = jnp.where(column > margin, jnp.maximum(tableau[:, k], 0) / column, jnp.inf)
         i = lax.argmin(ratios, 0, jnp.int32)
-        chosen, left = only_if(goes_on, pivot_at(table, column, i, j)), take(at.rows, i)
+        chosen, left = only_if(goes_on, pivot_at(tableau, column, i, j)), take(at.rows, i)
         rows = jnp.where(marks(at.rows, chosen.i), label, at.rows)
         columns = jnp.where(marks(at.columns, chosen.j), left, at.columns)
-        return _Vertex(table, chosen, rows, columns), left
+        return _Vertex(tableau, chosen, rows, columns), left
 
     def both(search: tuple) -> tuple:
         first, second, label, count, is_open = search
@@ -94,10 +97,10 @@ def walk(
 
 
 def _polished(at: _Vertex, A: Array) -> Array:
-    """The vertex's strategy, after one step of refinement with its table."""
-    k, table = len(A), pivoted(at.table, at.pending)
+    """The vertex's strategy, after one step of refinement with its tableau."""
+    k, tableau = len(A), pivoted(at.tableau, at.pending)
     actions = np.arange(k, dtype=np.int32)
     by_action = lambda x: jnp.sum(jnp.where(at.rows[None] == actions[:, None] + k, x[None], 0), 1)
-    slacks = 1 - jnp.sum(A * by_action(table[:, -1])[None], axis=1)
+    slacks = 1 - jnp.sum(A * by_action(tableau[:, -1])[None], axis=1)
     misses = jnp.sum(jnp.where(at.columns[:, None] == actions[None], slacks[None], 0), axis=1)
-    return by_action(table[:, -1] + jnp.sum(table[:, :k] * misses[None], axis=1))
+    return by_action(tableau[:, -1] + jnp.sum(tableau[:, :k] * misses[None], axis=1))

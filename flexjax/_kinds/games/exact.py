@@ -1,8 +1,8 @@
-"""Zero-sum games without a temperature, by the simplex method. Its last table is the derivative.
+"""Zero-sum games without a temperature, by the simplex method. Its last tableau is the derivative.
 
-The safeguard is to polish the strategies with that table, and then to pivot again with another
+The fallback is to polish the strategies with that tableau, and then to pivot again with another
 margin for rounding. Payoffs in uneven units need a narrow one, and those of low rank a wide one.
-In a large game with many ties, hundreds of pivots can wear a float32 table out. There the bare
+In a large game with many ties, hundreds of pivots can wear a float32 tableau out. There the bare
 FLEX method is the last resort.
 """
 
@@ -20,9 +20,9 @@ from ..._flat.point import evals, residual_norm
 from ..._flat.problem import FlatProblem
 from ..._linalg.base import AbstractInverse
 from ..._linalg.dense import factorise
-from ..._linalg.sensitivity import Flatness
-from ..._loop.bare import run_bare
+from ..._linalg.sensitivity import Rank
 from ..._schedule.branches import blank_like
+from ..._solution import Status
 from ..._success import Tolerance, accepts
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, divide, eps, power_of_two, take
 from ...prox._separable import clip
@@ -32,11 +32,11 @@ from .zero_sum import Pair, ZeroSum, paired, total
 
 _MARGINS = np.array([1, 64, 1 / 512, 8, 1024])  # in multiples of the first
 _ROUND = np.int32(3)  # tries with each margin: one that pivots, and two that polish
-_HUGE = 2.0**50  # stands for any larger payoff, since the table's squares must stay finite
+_HUGE = 2.0**50  # stands for any larger payoff, since the tableau's squares must stay finite
 
 
 class Support(NamedTuple):
-    """The piece of an exact game."""
+    """The active set of an exact game."""
 
     centre: Scalar
     unit: Scalar
@@ -44,13 +44,13 @@ class Support(NamedTuple):
     strategies: Pair
 
 
-class _Table(AbstractInverse):
+class _Tableau(AbstractInverse):
     basis: Basis
     support: Support
 
     def solve(self, b: Vector, transposed: bool = False) -> Vector:
         m, n, z = len(self.basis.columns), len(self.basis.rows), self.support.strategies
-        # The table inverts the skew part. Each player's mean moves the sum of the strategy.
+        # The tableau inverts the skew part. Each player's mean moves the sum of the strategy.
         moves, b = self.basis.moves(b[:m], b[m:]), paired(b[:m], b[m:])
         x = jnp.where(self.support.actions, z * total(z * b) + (-moves if transposed else moves), b)
         return jnp.concatenate([x[0, :m], x[1, :n]])
@@ -63,7 +63,7 @@ class Exact(AbstractKind):
     is_steady: ClassVar[bool] = False
 
     @property
-    def has_rescue(self) -> bool:
+    def has_fallback(self) -> bool:
         return self.is_large
 
     @property
@@ -78,42 +78,50 @@ class Exact(AbstractKind):
             game, unit * jnp.maximum(stated.x.total, stated.y.total), request.tolerance
         )
         z = jnp.where(jnp.isnan(found.residual), z0 / _totals(stated), game.flat(found.strategies))
-        piece = Support(centre, unit, found.basis.support(), found.strategies)
+        active_set = Support(centre, unit, found.basis.support(), found.strategies)
         status, steps = status_of(found.is_right, found.residual, False), found.tries
         ending = z, status, found.residual, steps, evals(problem, found.tries, 0)
-        return Outcome(*ending, piece, jnp.int32(0), jnp.array(True), _Table(found.basis, piece))
+        return Outcome(
+            *ending, active_set, jnp.int32(0), jnp.array(True), _Tableau(found.basis, active_set)
+        )
 
-    def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
-        stated, piece, max_steps = game_of(problem), first.piece, request.steps_after(first)
-        start = self.value(problem, first.point, piece)
-        at, state, steps = run_bare(restated(problem, True), start, max_steps)
-        game = _relative(stated, piece.centre, piece.unit)
-        evidence = game.evidence(z := _on_simplices(game.pair(at.value)))
-        unit = piece.unit * jnp.maximum(stated.x.total, stated.y.total)
+    def fall_back(
+        self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
+    ) -> Outcome:
+        stated, active_set = game_of(problem), first.active_set
+        start = self.value(problem, first.point, active_set)
+        # The loop aims lower than we ask, since it measures its errors otherwise.
+        stricter = Request(Tolerance(0 * request.aim, request.aim / 8, False), request.options)
+        found = stricter.by_flex(restated(problem, True), start, first, is_game=True)
+        game = _relative(stated, active_set.centre, active_set.unit)
+        evidence = game.evidence(z := _on_simplices(game.pair(found.point)))
+        unit = active_set.unit * jnp.maximum(stated.x.total, stated.y.total)
         residual = unit * residual_norm(evidence.error)
         is_right = accepts(evidence, residual, request.tolerance)
-        status = status_of(is_right, residual, steps >= max_steps)
-        ending = game.flat(z), status, residual, first.steps + steps, first.evals + state.evals
+        status = status_of(is_right, residual, found.status == Status.MAX_STEPS.value)
+        ending = game.flat(z), status, residual, found.steps, found.evals
         # With ties, the support need not be a basis.
-        piece, flatness = (
-            piece._replace(actions=z > 0, strategies=z),
-            jnp.int32(Flatness.SINGULAR.value),
+        active_set, rank = (
+            active_set._replace(actions=z > 0, strategies=z),
+            jnp.int32(Rank.SINGULAR.value),
         )
-        return Outcome(*ending, piece, flatness, jnp.array(False))
+        return Outcome(*ending, active_set, rank, jnp.array(False))
 
-    def factorise(self, problem: FlatProblem, point: Vector, piece: Support) -> AbstractInverse:
-        jacobian = jax.jacfwd(lambda point: self.equations(problem, point, piece))(point)
+    def factorise(
+        self, problem: FlatProblem, point: Vector, active_set: Support
+    ) -> AbstractInverse:
+        jacobian = jax.jacfwd(lambda point: self.equations(problem, point, active_set))(point)
         return factorise(jacobian + eps(point) ** 0.8 * jnp.eye(point.size, dtype=point.dtype))
 
-    def value(self, problem: FlatProblem, point: Vector, piece: Support) -> Vector:
+    def value(self, problem: FlatProblem, point: Vector, active_set: Support) -> Vector:
         return point * _totals(game_of(problem))
 
-    def equations(self, problem: FlatProblem, point: Vector, piece: Support) -> Vector:
+    def equations(self, problem: FlatProblem, point: Vector, active_set: Support) -> Vector:
         """The actions in the support are equally good, and their probabilities sum to one."""
-        game = _relative(game_of(problem), piece.centre, piece.unit)
-        z = jnp.where(piece.actions, game.pair(point), 0)
-        gaps = game.centred(game.costs(divide(z, total(z))), piece.strategies) + (total(z) - 1)
-        return game.flat(jnp.where(piece.actions, gaps, game.pair(point)))
+        game = _relative(game_of(problem), active_set.centre, active_set.unit)
+        z = jnp.where(active_set.actions, game.pair(point), 0)
+        gaps = game.centred(game.costs(divide(z, total(z))), active_set.strategies) + (total(z) - 1)
+        return game.flat(jnp.where(active_set.actions, gaps, game.pair(point)))
 
 
 class _Found(NamedTuple):

@@ -22,7 +22,7 @@ class GeneralSum(AbstractNatural):
     is_steady: ClassVar[bool] = False
 
     @property
-    def has_rescue(self) -> bool:
+    def has_fallback(self) -> bool:
         return self.is_exact_pair
 
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
@@ -31,5 +31,7 @@ class GeneralSum(AbstractNatural):
         z, steps = follow_path(problem, z0, scale, request.aim, request.options.max_steps)
         return judged(problem, z, scale, steps, request)
 
-    def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
+    def fall_back(
+        self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
+    ) -> Outcome:
         return by_lemke_howson(problem, jnp.int32(0), request, first.steps)

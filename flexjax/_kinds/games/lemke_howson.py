@@ -1,6 +1,6 @@
-"""The method of Lemke and Howson as a solver that a user can name, and its safeguard.
+"""The method of Lemke and Howson as a solver that a user can name, and its fallback.
 
-The safeguard is to walk again with another margin for rounding.
+The fallback is to walk again with another margin for rounding.
 """
 
 from typing import Any, ClassVar

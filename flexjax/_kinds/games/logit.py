@@ -1,6 +1,6 @@
 """Zero-sum games with a temperature. Newton's last system is the derivative.
 
-The first try is `cooling`, whose steps are cheap. The safeguard is `barrier`, or the simplex method
+The first try is `cooling`, whose steps are cheap. The fallback is `barrier`, or the simplex method
 if the temperature is lost in the payoffs' rounding.
 """
 
@@ -13,7 +13,7 @@ from ..._flat.game import InPlay, game_of, in_play
 from ..._flat.point import evals, residual_norm
 from ..._flat.problem import FlatProblem
 from ..._linalg.base import AbstractInverse
-from ..._linalg.sensitivity import Flatness
+from ..._linalg.sensitivity import Rank
 from ..._success import accepts
 from ..._util.arrays import Count, Scalar, Vector, eps, greatest, irregular
 from ..base import AbstractKind, Outcome, Request, status_of
@@ -26,7 +26,7 @@ _MOST_STEPS = 200
 
 
 class Frame(NamedTuple):
-    """The piece of a logit game. Its point is the logarithms times `weights`."""
+    """What a logit game's derivative holds fixed. Its point is the logarithms times `weights`."""
 
     play: InPlay
     strategies: Pair
@@ -40,7 +40,7 @@ class Logit(AbstractKind):
         return False
 
     @property
-    def has_rescue(self) -> bool:
+    def has_fallback(self) -> bool:
         return True
 
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
@@ -52,8 +52,10 @@ class Logit(AbstractKind):
         )
         return outcome._replace(has_factor=end.rest < jnp.inf, factor=factor)
 
-    def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
-        play = first.piece.play
+    def fall_back(
+        self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
+    ) -> Outcome:
+        play = first.active_set.play
         game, max_steps = _game(problem, play), jnp.minimum(request.steps_after(first), _MOST_STEPS)
         least = jnp.min(jnp.where(game.A != 0, jnp.abs(game.A), jnp.inf))
 
@@ -69,30 +71,32 @@ class Logit(AbstractKind):
         logs, uncertainty, steps = lax.cond(is_lost, at_zero, when_cold)
         outcome = _judged(problem, play, logs, uncertainty, first.steps + steps, request)
         # At zero only the actions that are played have a derivative.
-        z = outcome.piece.strategies
+        z = outcome.active_set.strategies
         rows, columns = game.halves(game.is_in_play & ~(is_lost & (z == 0)))
         unit = jnp.max(z.ravel() * game.evidence(z).terms)
         floor = jnp.where(is_lost, 16 * eps(z0) * jnp.where(unit > 0, unit, 1), 0)
         return outcome._replace(
-            piece=outcome.piece._replace(play=InPlay(rows, columns, play.centre), floor=floor)
+            active_set=outcome.active_set._replace(
+                play=InPlay(rows, columns, play.centre), floor=floor
+            )
         )
 
-    def value(self, problem: FlatProblem, point: Vector, piece: Frame) -> Vector:
-        game = _game(problem, piece.play)
-        return game.flat(game.strategies(game.normalised(game.pair(point) / piece.weights)))
+    def value(self, problem: FlatProblem, point: Vector, active_set: Frame) -> Vector:
+        game = _game(problem, active_set.play)
+        return game.flat(game.strategies(game.normalised(game.pair(point) / active_set.weights)))
 
-    def equations(self, problem: FlatProblem, point: Vector, piece: Frame) -> Vector:
-        game = _game(problem, piece.play, piece.floor)
-        logs = game.pair(point) / piece.weights
+    def equations(self, problem: FlatProblem, point: Vector, active_set: Frame) -> Vector:
+        game = _game(problem, active_set.play, active_set.floor)
+        logs = game.pair(point) / active_set.weights
         normalised = game.normalised(logs)
         scores = normalised + game.costs(game.strategies(normalised)) / game.temperatures
         return game.flat(
-            piece.weights * (game.centred(scores, piece.strategies) + logs - normalised)
+            active_set.weights * (game.centred(scores, active_set.strategies) + logs - normalised)
         )
 
-    def factorise(self, problem: FlatProblem, point: Vector, piece: Frame) -> AbstractInverse:
-        game = _game(problem, piece.play, piece.floor)
-        return Pivoted(game, piece.strategies, jnp.asarray(game.temperatures))
+    def factorise(self, problem: FlatProblem, point: Vector, active_set: Frame) -> AbstractInverse:
+        game = _game(problem, active_set.play, active_set.floor)
+        return Pivoted(game, active_set.strategies, jnp.asarray(game.temperatures))
 
 
 def _game(problem: FlatProblem, play: InPlay, floor: Scalar | None = None) -> ZeroSum:
@@ -130,5 +134,5 @@ def _judged(
     status = status_of(is_right, residual, steps >= request.options.max_steps)
     weights = roots_of(z) * jnp.where(jnp.min(scales) > 0, scales / jnp.max(scales), 1)
     ending = game.flat(logs * weights), status, residual, steps, evals(problem, steps + 1, 0)
-    piece, regular = Frame(play, z, weights, 0 * scales[0, 0]), jnp.int32(Flatness.REGULAR.value)
-    return Outcome(*ending, piece, regular, has_factor=jnp.array(False))
+    active_set, regular = Frame(play, z, weights, 0 * scales[0, 0]), jnp.int32(Rank.REGULAR.value)
+    return Outcome(*ending, active_set, regular, has_factor=jnp.array(False))

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..._flat.piece import Piece
+from ..._flat.natural_map import NaturalMap
 from ..._flat.point import evals, residual_norm
 from ..._flat.problem import FlatProblem
 from ..._success import Evidence, accepts
@@ -30,4 +30,4 @@ def judged(
     is_right = accepts(Evidence(error, jnp.concatenate(terms)), residual, request.tolerance)
     status = status_of(is_right, residual, steps >= request.options.max_steps)
     ending = z, status, residual, steps, evals(problem, 4 * steps + 1, 0)
-    return Outcome(*ending, Piece(None, 1 / scale), jnp.int32(0), jnp.array(False))
+    return Outcome(*ending, NaturalMap(None, 1 / scale), jnp.int32(0), jnp.array(False))

@@ -1,5 +1,6 @@
 """Any monotone problem, by a solver that takes steps."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -7,51 +8,44 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..._flat.piece import Piece
-from ..._flat.point import evals
+from ..._flat.natural_map import NaturalMap
 from ..._flat.problem import FlatProblem
 from ..._linalg.base import AbstractInverse
-from ..._loop.progress import show_progress
-from ..._util.arrays import Count, Vector
+from ..._loop.loop import Loop
+from ..._loop.plan import Plan
+from ..._solution import Status
+from ..._util.arrays import Count, Flag, Vector
 from ..base import Outcome, Request
-from ..natural import AbstractNatural
-from .plan import Plan
-from .turns import Loop, Turn
+from ..natural import AbstractNatural, outcome_of
 
 
 class General(AbstractNatural):
     plan: Plan
-    may_factorise: bool = eqx.field(static=True)  # for the derivative, if the loop keeps no factor
+    may_factorise: bool = eqx.field(static=True)  # for the derivative
+    # The second-order condition, if success needs it. It gets the problem and the user's z.
+    is_saddle: Callable[[FlatProblem, Vector], Flag] | None = None
     is_steady: ClassVar[bool] = False
 
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
-        loop = Loop(problem, z0, self.plan, request)
-        return _conclude(loop, loop.run())
+        loop = Loop(problem, z0, self.plan, request.tolerance, request.options)
+        return self._tested(problem, outcome_of(loop.solve()))
 
     def unrolled(
         self, problem: FlatProblem, z0: Vector, request: Request, bounded_loop: Callable
     ) -> Outcome:
         """The same in a loop that reverse mode can run through."""
-        loop = Loop(problem, z0, self.plan, request)
-        return _conclude(loop, loop.run_bounded(bounded_loop))
+        loop = Loop(problem, z0, self.plan, request.tolerance, request.options)
+        return self._tested(problem, outcome_of(loop.solve_unrolled(bounded_loop)))
+
+    def _tested(self, problem: FlatProblem, outcome: Outcome) -> Outcome:
+        if self.is_saddle is None:
+            return outcome
+        z = self.value(problem, outcome.point, outcome.active_set)
+        at = lax.stop_gradient((dataclasses.replace(problem, is_unrolled=False), z))
+        is_refused = (outcome.status == Status.SUCCESS.value) & self.is_saddle(*at)
+        return outcome._replace(status=jnp.where(is_refused, Status.SADDLE.value, outcome.status))
 
     def examine(
-        self, problem: FlatProblem, point: Vector, piece: Piece
+        self, problem: FlatProblem, point: Vector, active_set: NaturalMap
     ) -> tuple[AbstractInverse, Count] | None:
-        return super().examine(problem, point, piece) if self.may_factorise else None
-
-
-def _conclude(loop: Loop, end: Turn) -> Outcome:
-    driver, carry, options = loop.driver(end.units, end.infinite), end.carry, loop.request.options
-    problem, state = driver.problem, carry.state
-    point, status, residual = driver.answer(carry, state.exact_candidate(problem))
-    if options.progress:
-        show_progress(carry.steps, options.max_steps, residual, done=True)
-    counts = state.evals + carry.monitor.spent + evals(problem, int(state.candidate_is_estimate), 0)
-    piece = Piece(end.units, lax.stop_gradient(state.step_size.value))
-    _, _, flatness, factor = end.measured
-    history = carry.history
-    if history is not None and options.padding is not None:
-        history = jnp.where(jnp.isnan(history), options.padding, history)
-    ending = point, status, residual, carry.steps, counts
-    return Outcome(*ending, piece, flatness, end.has_factor, factor, history)
+        return super().examine(problem, point, active_set) if self.may_factorise else None

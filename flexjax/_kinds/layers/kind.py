@@ -7,81 +7,68 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
-from ..._flat.distance import evidence_from, size_of_zero
-from ..._flat.jacobians import blank_factor, linearise, value_and_jacobian
-from ..._flat.piece import Piece, factorised, origin_of, prox_input
+from ..._flat.distance import scale_floor
+from ..._flat.jacobians import linearise, value_and_jacobian
+from ..._flat.natural_map import NaturalMap, prox_input
 from ..._flat.point import evals, prox_candidate, residual_norm
-from ..._flat.probing import terms_at
 from ..._flat.problem import FlatProblem
-from ..._loop.bare import run_bare
 from ..._schedule.batching import if_shared, scheduled
 from ..._success import Evidence, accepts, default_rtol
 from ..._util.arrays import Vector, eps, norm
 from ..base import AbstractKind, Outcome, Request, status_of
-from ..natural import AbstractNatural
+from ..natural import AbstractNatural, outcome_of
 from .resolvent import Resolvent, resolvent_of
 
 _MOST_STEPS = 600
 
 
 class Layer(AbstractNatural):
-    """Its factor is a pair: the one of `alone`, and the resolvent. Only one of them is filled."""
+    """Its factor is the resolvent, which is all zeros for a problem that came alone."""
 
     alone: AbstractKind
 
     @property
-    def has_rescue(self) -> bool:
+    def has_fallback(self) -> bool:
         return True
 
     def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         like = eqx.filter_eval_shape(_blank_outcome, problem, request)
         batched = Outcome._make([0] * 8 + [None, None])  # the axis of each field
-        together = Layer._together, batched
-        alone = Layer._alone, batched._replace(factor=(0, None) if request.keeps_factor else None)
+        together, alone = (Layer._together, batched), (Layer._alone, batched)
         is_shared = lambda _, problem, *rest: problem.operator.M
         return if_shared(is_shared, together, alone, self, problem, z0, request, like=like)
 
     def _alone(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
-        outcome, blank = self.alone.solve(problem, z0, request), _blank_outcome(problem, request)
-        return outcome._replace(factor=blank.factor and (outcome.factor, blank.factor[1]))  # pyright: ignore
+        outcome = self.alone.solve(problem, z0, request)
+        return outcome._replace(factor=_blank_outcome(problem, request).factor)
 
     def _together(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         resolvent = resolvent_of(problem.operator.M)  # pyright: ignore[reportAttributeAccessIssue]
         first = scheduled(_by_splitting, resolvent, problem, z0, request, is_steady=True)
-        factor = (blank_factor(problem), resolvent) if request.keeps_factor else None
-        return self.rescued(problem, z0, request, first)._replace(factor=factor)
+        factor = resolvent if request.keeps_factor else None
+        return self.with_fallback(problem, z0, request, first)._replace(factor=factor)
 
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         return self.alone.attempt(problem, z0, request)
 
-    def rescue(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
-        problem, max_steps = first.piece.scaled(problem), request.steps_after(first)
+    def fall_back(
+        self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
+    ) -> Outcome:
+        problem = first.active_set.scaled(problem)
         # A bound on L spares the solver all that it needs to adapt its step size.
-        z0, sizes = problem.over_units(z0), jnp.abs(value_and_jacobian(problem, z0)[1])
+        sizes = jnp.abs(value_and_jacobian(problem, z0)[1])
         lipschitz = jnp.max(jnp.sum(sizes + sizes.T, axis=1)) / 2
         problem = dataclasses.replace(problem, lipschitz=jnp.where(lipschitz > 0, lipschitz, 1))
-        at, state, steps = run_bare(problem, z0, max_steps)
-        step = state.step_size.value
-        _, system = factorised(problem, at.value, step)
-        terms, lent = terms_at(problem, at.value, at.F), size_of_zero(problem, z0)
-        origin = lambda: origin_of(problem, at, step)
-        evidence, found = evidence_from(system, at, terms, lent, origin)
-        residual = residual_norm(problem.over_units(at.error))
-        is_right = accepts(evidence, residual, request.tolerance)
-        status = status_of(is_right, residual, steps >= max_steps)
-        ending = at.value, status, residual, first.steps + steps, first.evals + state.evals
-        return Outcome(*ending, Piece(problem.units, step), found.flatness, jnp.array(False))
+        return outcome_of(request.by_flex(problem, z0, first, is_game=False))
 
     def solve_linearised(self, system: Any, b: Vector, transposed: bool) -> Vector:
         if system.outcome.factor is None:
             return system.solve(b, transposed)
 
-        # The resolvent is filled exactly if the solves shared it, and the other factor then is not.
         def is_shared(system: Any, *_: Any) -> bool:
-            return all(jax.tree.leaves(system.outcome.factor)) and not system.outcome.point
+            return system.problem.operator.M and not system.outcome.point
 
         ways = (_tangent_together, 0), (_tangent_alone, 0)
         return if_shared(is_shared, *ways, system, b, transposed, like=b)
@@ -92,16 +79,16 @@ def _blank_outcome(problem: FlatProblem, request: Request) -> Outcome:
     factor = None
     if request.keeps_factor:
         square = jnp.zeros((z.size, z.size), z.dtype)
-        factor = blank_factor(problem), Resolvent(z, square, square, z[0], z[0])
+        factor = Resolvent(z, square, square, z[0], z[0])
     ending = z, count, z[0], count, evals(problem, 0, 0)
-    return Outcome(*ending, Piece(z, z[0]), count, jnp.array(False))._replace(factor=factor)
+    return Outcome(*ending, NaturalMap(z, z[0]), count, jnp.array(False))._replace(factor=factor)
 
 
 def _by_splitting(
     resolvent: Resolvent, problem: FlatProblem, z0: Vector, request: Request
 ) -> Outcome:
-    problem, step = dataclasses.replace(problem, units=resolvent.units), resolvent.step
-    z0, tolerance = problem.over_units(z0), request.tolerance
+    problem, step = dataclasses.replace(problem, scaling=resolvent.scaling), resolvent.step
+    z0, tolerance = problem.over_scaling(z0), request.tolerance
     prox = lambda v: problem.prox(v, step)
     start = prox(z0), problem.F(prox(z0))
     max_steps = min(request.options.max_steps, _MOST_STEPS)
@@ -110,29 +97,28 @@ def _by_splitting(
 
     # Strong monotonicity bounds the distance by the residual, which itself has rounding.
     terms = jnp.hypot(jnp.sqrt(resolvent.matrix**2 @ at.value**2), at.F)
-    size = resolvent.modulus * jnp.maximum(norm(at.value), size_of_zero(problem, z0))
+    size = resolvent.modulus * jnp.maximum(norm(at.value), scale_floor(problem, z0))
     distance = jnp.where(at.residual == 0, 0, at.residual / size)
     evidence = Evidence(at.error, terms, distance, eps(z0) / resolvent.modulus)
-    residual = residual_norm(problem.over_units(at.error))
+    residual = residual_norm(problem.over_scaling(at.error))
     status = status_of(accepts(evidence, residual, tolerance), residual, False)
     ending = at.value, status, residual, end.steps, evals(problem, end.steps + 1, end.steps + 1)
     # If the modulus is below a hundredth of the slopes, the derivative may take too many steps.
-    return Outcome(*ending, Piece(resolvent.units, step), jnp.int32(0), resolvent.modulus > 0.01)
+    return Outcome(
+        *ending, NaturalMap(resolvent.scaling, step), jnp.int32(0), resolvent.modulus > 0.01
+    )
 
 
 def _tangent_alone(system: Any, b: Vector, transposed: bool) -> Vector:
-    outcome = system.outcome._replace(factor=system.outcome.factor[0])
-    # Here a batch of right-hand sides may share one member of a batch that was solved together.
-    is_filled = system.outcome.factor[1].step == 0
-    outcome = outcome._replace(has_factor=outcome.has_factor & is_filled)
-    return dataclasses.replace(system, outcome=outcome).solve(b, transposed)
+    outcome = system.outcome._replace(factor=None)
+    return dataclasses.replace(system, outcome=outcome).with_factor().solve(b, transposed)
 
 
 def _tangent_together(system: Any, b: Vector, transposed: bool) -> Vector:
     outcome = system.outcome._replace(factor=None)
-    args = system.outcome.factor[1], system.problem, outcome, b, transposed
+    args = system.outcome.factor, system.problem, outcome, b, transposed
     x = scheduled(_tangent_by_splitting, *args, is_steady=True, like=system.like)
-    return dataclasses.replace(system, outcome=outcome).rescued(x, b, transposed)
+    return dataclasses.replace(system, outcome=outcome).with_fallback(x, b, transposed)
 
 
 def _tangent_by_splitting(
@@ -142,13 +128,13 @@ def _tangent_by_splitting(
 
     That is again an affine problem with the matrix M, whose prox is the map v ↦ pv + b.
     """
-    M, step, z, piece = resolvent.matrix, resolvent.step, outcome.point, outcome.piece
-    problem = piece.scaled(problem)
-    v = prox_input(problem, z, problem.F(z), piece.step)
-    p = linearise(lambda v: problem.prox(v, piece.step), v)[1](jnp.ones_like(z))
+    M, step, z, active_set = resolvent.matrix, resolvent.step, outcome.point, outcome.active_set
+    problem = active_set.scaled(problem)
+    v = prox_input(problem, z, problem.F(z), active_set.step)
+    p = linearise(lambda v: problem.prox(v, active_set.step), v)[1](jnp.ones_like(z))
     # Each row is multiplied by the weight that brings it to the resolvent's step.
-    weight = step / (p * piece.step + step * (1 - p))
-    slope, b = weight * p * piece.step / step, b if transposed else b * weight
+    weight = step / (p * active_set.step + step * (1 - p))
+    slope, b = weight * p * active_set.step / step, b if transposed else b * weight
 
     F = (lambda x: x @ M) if transposed else (lambda x: M @ x)
     offset, aim = slope * b if transposed else b, min(default_rtol(z.dtype), eps(z) ** 0.7)

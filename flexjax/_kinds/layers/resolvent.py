@@ -44,9 +44,9 @@ class Split(NamedTuple):
 
 
 class Resolvent(eqx.Module):
-    """All but `units` are in those units, in which the rows of the matrix are equally long."""
+    """The other fields are in `scaling`, under which the rows of the matrix are equally long."""
 
-    units: Vector
+    scaling: Vector
     matrix: Matrix
     inverse: Matrix  # of I + γM
     step: Scalar  # γ
@@ -96,18 +96,18 @@ class Resolvent(eqx.Module):
 
 @jax.jit
 def resolvent_of(M: Matrix) -> Resolvent:
-    def equilibrate(_: Array, units: Vector) -> Vector:
-        return units * divide(1, units * jnp.sqrt(M**2 @ units**2), 1.0) ** 0.5
+    def equilibrate(_: Array, scaling: Vector) -> Vector:
+        return scaling * divide(1, scaling * jnp.sqrt(M**2 @ scaling**2), 1.0) ** 0.5
 
     diagonal = jnp.diagonal(M)
-    units = repeat(4, equilibrate, jnp.where(diagonal > 0, diagonal, 1) ** -0.5)
-    units = power_of_two(units)
-    J = units[:, None] * M * units[None]
+    scaling = repeat(4, equilibrate, jnp.where(diagonal > 0, diagonal, 1) ** -0.5)
+    scaling = power_of_two(scaling)
+    J = scaling[:, None] * M * scaling[None]
     factor = lax.linalg.cholesky(J), True  # This takes the symmetric part.
 
     def dominant(apply: Callable[[Vector], Vector]) -> Vector:
         unit = lambda v: v / norm(v)
-        return repeat(_POWER_STEPS, lambda _, v: unit(apply(v)), jnp.asarray(irregular(units, 1)))
+        return repeat(_POWER_STEPS, lambda _, v: unit(apply(v)), jnp.asarray(irregular(scaling, 1)))
 
     weakest = dominant(lambda v: jsl.cho_solve(factor, v))
     steepest = dominant(lambda v: (J @ v) @ J)
@@ -115,4 +115,4 @@ def resolvent_of(M: Matrix) -> Resolvent:
     # Without a weakest direction no step is taken, but the start must still be a finite point.
     step = jnp.nan_to_num((norm(J @ weakest) * norm(J @ steepest)) ** -0.5, nan=1, posinf=1)
     inverse = jnp.linalg.inv(jnp.eye(len(M), dtype=M.dtype) + step * J)
-    return Resolvent(units, J, inverse, step, modulus)
+    return Resolvent(scaling, J, inverse, step, modulus)

@@ -1,1 +1,1 @@
-"""Problems whose prox only bounds each entry: programs, constrained problems and game trees."""
+"""Pickles look for two solvers in this folder."""

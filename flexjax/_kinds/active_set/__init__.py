@@ -1,0 +1,1 @@
+"""The fast path for small dense programs with a definite P."""

@@ -1,0 +1,78 @@
+"""The point that the active-set method's last tableau gives, and the evidence for it."""
+
+import jax.numpy as jnp
+
+from ..._flat.bounds import Active, Model
+from ..._flat.distance import evidence_from, scale_floor
+from ..._flat.point import Candidate
+from ..._flat.probing import Terms
+from ..._linalg.refinement import refined
+from ..._linalg.sensitivity import Sensitivity, System, of_regular
+from ..._linalg.sparse import spread
+from ..._schedule.branches import unless
+from ..._success import Evidence
+from ..._util.arrays import Scalar, Vector, all_finite, divide, eps, finite_or_zero, power_of_two
+from .tableaux import LastTableau
+
+
+def solved(model: Model, factor: LastTableau, sides: Active, b: Vector) -> Vector:
+    """The tableau is rough, so its answer is refined against the program. NaN if that fails."""
+    moves, J = model.is_moving(sides), model.linearise(b)[1]
+    size = power_of_two(jnp.max(jnp.abs(b)))
+    apply = lambda x: jnp.where(moves, J @ x, x)
+    return size * refined(apply, factor.solve, divide(b, size), jnp.int32(0), model.is_dual)
+
+
+def judged(
+    model: Model, factor: LastTableau, sides: Active, near: Vector, start: Vector
+) -> tuple[Candidate, Evidence, Vector]:
+    """The feasible point on these sides, its evidence, and that point before it was clipped."""
+    reached = near + solved(model, factor, sides, -model.equations(near, model.F(near), sides))
+    has_settled = all_finite(reached) & (factor.inverse[0, 0] > 0)
+    reached = model.snapped(jnp.where(has_settled, reached, 0), sides)
+    has_crossed = model.is_dual & ~model.is_fixed & (reached * sides.astype(start.dtype) < 0)
+    at = model.candidate(model.feasible(jnp.where(has_crossed, 0, reached)))
+    moves, J = model.is_moving(sides), model.linearise(start)[1]
+    own = lambda x: jnp.where(moves, x, 0)
+    system = System(J.__matmul__, factor.solve, lambda x: spread(J, own(x)), moves, model.is_dual)
+
+    def measure(system: System, error: Vector, terms: Vector) -> Sensitivity:
+        found, n = of_regular(system, error, terms), len(factor.inverse)
+        forces = jnp.where(model.is_dual, reached, -at.F)
+        hidden = _hidden_move(model, factor, sides, reached[:n], forces)
+        moves = jnp.pad(hidden * jnp.sqrt(jnp.diagonal(factor.inverse)), (0, start.size - n))
+        return found._replace(step=jnp.maximum(found.step, moves))
+
+    assert model.affine is not None
+    offset, floor = model.affine[0], scale_floor(model.problem, start)
+    terms = Terms(spread(J, at.value), finite_or_zero(at.F - offset), offset, True, 0)
+    evidence, _ = evidence_from(system, at, terms, floor, None, measure=measure)
+    uncertainty = jnp.where(has_settled, evidence.uncertainty, jnp.inf)
+    return at, evidence._replace(uncertainty=uncertainty), reached
+
+
+def _hidden_move(
+    model: Model, factor: LastTableau, sides: Active, z: Vector, forces: Vector
+) -> Scalar:
+    """How far the solution can be from that of these sides, in the norm of P.
+
+    An active row may pull the wrong way. An inactive one may be violated, or so nearly met that
+    rounding leaves it open; the more nearly the active rows span it, the further it then moves z.
+    """
+    G, first = factor.rows, len(sides) - len(factor.rows)
+    lower, upper, forces = model.lower[first:], model.upper[first:], forces[first:]
+    values, is_equation = G @ z, lower == upper
+    sides = jnp.where(factor.is_active, sides[first:], jnp.where(upper + lower < 2 * values, 1, -1))
+    sides = jnp.where(is_equation, 0, sides).astype(z.dtype)
+    lengths = jnp.sqrt(G**2 @ jnp.diagonal(factor.inverse))
+    pulled = jnp.max(jnp.where(factor.is_active, jnp.maximum(-sides * forces, 0) * lengths, 0))
+    doubts = jnp.maximum(lower - values, values - upper) + eps(z) * (jnp.abs(G) @ jnp.abs(z))
+    is_open = ~factor.is_active & ((doubts > 0) | is_equation)
+
+    def by_open_rows() -> Scalar:
+        slopes = factor.slopes(sides)
+        # An equation that is left out must be redundant, or the derivative would not keep it.
+        moves = jnp.where(is_equation, jnp.inf, doubts / slopes)
+        return jnp.maximum(pulled, jnp.max(jnp.where(is_open & (slopes != 0), moves, 0)))
+
+    return unless(~jnp.any(is_open), pulled, by_open_rows)

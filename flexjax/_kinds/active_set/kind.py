@@ -1,0 +1,226 @@
+"""Small dense programs by the active-set method. Its last tableau is the derivative.
+
+The tableau squares the condition number of the rows, and needs a P that is definite where the
+equations hold. So the default gives the members that it cannot finish to the interior-point method.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._flat import certificates
+from ..._flat.bounds import Active, Model, model_of
+from ..._flat.point import Candidate, evals, residual_norm
+from ..._flat.problem import FlatProblem
+from ..._linalg.tableau import marks
+from ..._schedule.batching import if_shared
+from ..._schedule.branches import blank_like, unless
+from ..._solution import Status
+from ..._solvers.direct import AbstractDirectSolver
+from ..._success import Tolerance, accepts
+from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, power_of_two
+from ..._util.inputs import is_sparse
+from ..base import AbstractKind, Outcome, Request, status_of
+from ..bounded import AbstractBounded, Bounds
+from .dual_pivots import Pivots, first_pivots, pivot_to_optimum, refreshed
+from .evidence import judged, solved
+from .tableaux import LastTableau, Tableaux, stiffened, tableaux_of
+
+_PIVOTS_PER_ROW = 8  # random programs need about one
+_ROUNDS = 3  # of pivots and refinement; about one program in a thousand needs a second
+
+
+class ActiveSet(AbstractDirectSolver):
+    """The dual active-set method of Goldfarb and Idnani (1983), for a dense `quadratic_program`.
+
+    It is the fastest method for a batch of small programs, and the default tries it first on
+    those. Naming it spares compiling the interior-point method behind it. P must be definite
+    along the directions that the equations leave free, and the prox a box or `None`. Otherwise,
+    or if rows are nearly parallel, choose `InteriorPoint`. A step is a pivot. It ignores the
+    start, and takes no `history`, `progress` or `Unrolled`.
+    """
+
+    def validate(self, problem: FlatProblem) -> Any:
+        if not suits_pivots(problem):
+            raise ValueError(
+                "`ActiveSet` needs a `quadratic_program` with dense matrices, and a prox that is "
+                "`None`, `NonNegative` or `Box`. Use `InteriorPoint` or the default solver."
+            )
+        return True
+
+
+def suits_pivots(problem: FlatProblem) -> bool:
+    program: Any = problem.operator
+    if not program.is_program or is_sparse(program.A):
+        return False
+    return problem.has_bounds and not any(x.is_penalty and not x.is_dual for x in problem.proxes)
+
+
+class Pivoted(AbstractBounded):
+    """As the default it counts its pivots as one step, and leaves certificates to its fallback."""
+
+    fallback: AbstractKind | None  # None if the user named the method
+    shared: Tableaux | None = None  # made once for a batch that shares P
+    is_steady: ClassVar[bool] = False
+
+    @property
+    def is_default(self) -> bool:
+        return self.fallback is not None
+
+    @property
+    def has_fallback(self) -> bool:
+        return self.is_default
+
+    @property
+    def can_be_singular(self) -> bool:
+        return self.is_default
+
+    def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+        like = eqx.filter_eval_shape(blank_outcome, problem, request)
+        is_shared = lambda _, problem, *rest: problem.operator.P
+        ways = (Pivoted._together, 0), (AbstractBounded.solve, 0)
+        return if_shared(is_shared, *ways, self, problem, z0, request, like=like)
+
+    def _together(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+        program: Any = problem.operator
+        kind = dataclasses.replace(self, shared=_tables(program.P, program.A, _has_box(problem)))
+        return AbstractBounded.solve(kind, problem, z0, request)
+
+    def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
+        tableaux = self._definite_tableaux(problem)
+        model = model_of(dataclasses.replace(problem, scaling=tableaux.scaling))
+        max_steps, most = request.options.max_steps, _PIVOTS_PER_ROW * len(tableaux.rows)
+        most = most if self.is_default else min(most, max_steps)
+        goal = request.tolerance, model.problem.over_scaling(z0)
+        tableau, end, _, at, residual, is_right, _ = _by_rounds(model, tableaux, *goal, most)
+        factor = LastTableau(tableaux.inverse, tableaux.rows, tableau, end.sides != 0)
+        sides = jnp.pad(end.sides, (z0.size - len(tableau), 0))
+        steps = jnp.int32(1) if self.is_default else end.taken
+        status = status_of(is_right, residual, steps >= max_steps)
+        point = at.value
+        if not self.is_default:
+            found = point, status
+            disprove = lambda: _disproved(model, factor, sides, end, *found)
+            point, status = unless(is_right | (end.stuck_side == 0), found, disprove)
+        ending = point, status, residual, steps, evals(problem, 3, 0)
+        sides = model.with_side_of_equal_bounds(sides, at.value, at.F)
+        held = _with_weakly_active_rows(model, sides, at) if self.is_default else sides
+        active_set = Bounds(tableaux.scaling, held, jnp.zeros_like(point))
+        return Outcome(*ending, active_set, jnp.int32(0), jnp.all(held == sides), factor)
+
+    def fall_back(
+        self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
+    ) -> Outcome:
+        options = request.options._replace(max_steps=request.options.max_steps - 1)
+        assert self.fallback is not None
+        found = self.fallback.attempt(problem, z0, Request(request.tolerance, options))
+        cost = dict(steps=first.steps + found.steps, evals=first.evals + found.evals)
+        return found._replace(**cost)
+
+    def solve_afresh(self, *args: Any, **named: Any) -> Vector | None:
+        return self.fallback and self.fallback.solve_afresh(*args, **named)
+
+    def _definite_tableaux(self, problem: FlatProblem) -> Tableaux:
+        """Those of P, or else of P made stiffer. The loop compiles their making only once."""
+        program: Any = problem.operator
+        has_box, is_equation = _has_box(problem), model_of(problem).is_fixed
+
+        def make(last: tuple[Tableaux, Count]) -> tuple[Tableaux, Count]:
+            made = last[1]
+            P = unless(made == 0, program.P, lambda: stiffened(program.P, program.A, is_equation))
+            return tableaux_of(P, program.A, has_box), made + 1
+
+        def goes_on(last: tuple[Tableaux, Count]) -> Flag:
+            tableaux, made = last
+            return (made == 0) | ((made == 1) & ~tableaux.is_definite & jnp.any(is_equation))
+
+        start = self.shared or blank_like(_tables.eval_shape(program.P, program.A, has_box))
+        return lax.while_loop(goes_on, make, (start, jnp.int32(self.shared is not None)))[0]
+
+
+_tables = jax.jit(tableaux_of, static_argnums=2)
+
+
+def _with_weakly_active_rows(model: Model, sides: Active, at: Candidate) -> Active:
+    """The active set for the derivative, with the rows that hold though their multiplier is zero.
+
+    Dropping one such constraint gives a one-sided derivative. Dropping two that oppose each other
+    would leave the feasible set whichever way the data move.
+    """
+    x = model.swap(at.value, -at.F)[0]
+    near = 4 * eps(x) * jnp.max(jnp.where(model.is_dual, 0, jnp.abs(at.value)))
+    met = model.active_set(jnp.stack([x <= model.lower + near, x >= model.upper - near]))
+    is_weak = (sides == 0) & (met != 0)
+    return jnp.where(is_weak & model.is_dual & (jnp.sum(is_weak) > 1), met, sides)
+
+
+def _has_box(problem: FlatProblem) -> bool:
+    """A program without rows gets an infinite box, so that its tableau is not empty."""
+    program: Any = problem.operator
+    return len(program.A) == 0 or not all(x.is_free or x.is_dual for x in problem.proxes)
+
+
+def blank_outcome(problem: FlatProblem, request: Request) -> Outcome:
+    program: Any = problem.operator
+    z, count = jnp.zeros(problem.layout.size, problem.layout.dtype), jnp.int32(0)
+    k, n = z.size if _has_box(problem) else len(program.A), len(program.P)
+    V, G, tableau = (jnp.zeros(shape, z.dtype) for shape in ((n, n), (k, n), (k, k)))
+    factor = LastTableau(V, G, tableau, jnp.zeros(k, bool)) if request.keeps_factor else None
+    ending = z, count, z[0], count, evals(problem, 0, 0)
+    return Outcome(*ending, Bounds(z, z.astype(count.dtype), z), count, z[0] > 0, factor)
+
+
+class _Round(NamedTuple):
+    tableau: Matrix
+    end: Pivots
+    start: Pivots  # of the next round
+    at: Candidate
+    residual: Scalar
+    is_right: Flag
+    rounds_left: Count
+
+
+def _by_rounds(
+    model: Model, tableaux: Tableaux, tolerance: Tolerance, z0: Vector, most: int
+) -> _Round:
+    """Pivot, refine and judge. The refined point can show a violation that rounding had hidden."""
+    G, n, zeros = tableaux.rows, len(tableaux.inverse), jnp.zeros_like(z0)
+    first = zeros.size - len(G)
+    fixed = jnp.diagonal(tableaux.tableau), model.lower[first:], model.upper[first:]
+
+    def one_round(last: _Round) -> _Round:
+        tableau, end = pivot_to_optimum(last.tableau, last.start, *fixed)
+        factor = LastTableau(tableaux.inverse, G, tableau, end.sides != 0)
+        sides = jnp.pad(end.sides, (first, 0))
+        at, evidence, reached = judged(model, factor, sides, last.at.value, z0)
+        residual = residual_norm(model.problem.over_scaling(at.error))
+        is_right = accepts(evidence, residual, tolerance)
+        start = refreshed(
+            end, G, reached[:n], jnp.where(model.is_dual, reached, -at.F)[first:], most
+        )
+        goes_on = ~is_right & (evidence.uncertainty < jnp.inf) & (end.taken > last.start.taken)
+        rounds_left = jnp.where(goes_on, last.rounds_left - 1, 0)
+        return _Round(tableau, end, start, at, residual, is_right, rounds_left)
+
+    start = first_pivots(tableaux.tableau, G, -tableaux.inverse @ model.F(zeros)[:n], most)
+    blank = Candidate(zeros, zeros, zeros), zeros[0], jnp.array(False), jnp.int32(_ROUNDS)
+    begun = _Round(tableaux.tableau, start, start, *blank)
+    return lax.while_loop(lambda last: last.rounds_left > 0, one_round, begun)
+
+
+def _disproved(
+    model: Model, factor: LastTableau, sides: Active, end: Pivots, point: Vector, status: Any
+) -> tuple[Vector, Any]:
+    """A row that no pivot can bring in contradicts the active ones. Its column is the proof."""
+    push = jnp.where(model.is_dual, end.stuck_side, -end.stuck_side).astype(point.dtype)
+    b = jnp.where(marks(point, end.row + len(sides) - len(end.sides)), push, 0)
+    length = power_of_two(jnp.maximum(jnp.max(jnp.abs(jnp.where(model.is_dual, 0, point))), 1))
+    length /= power_of_two(jnp.asarray(certificates.VIOLATION_PER_MULTIPLIER, point.dtype))
+    ray = model.feasible(length * solved(model, factor, sides, b))
+    found = jnp.where(model.is_dual, ray, point)
+    is_proven = certificates.proves(model, found, True)
+    return jnp.where(is_proven, found, point), jnp.where(is_proven, Status.INFEASIBLE.value, status)

@@ -1,0 +1,1 @@
+"""One interior-point method for programs, sparse complementarity and constrained games."""
