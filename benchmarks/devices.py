@@ -12,6 +12,7 @@ import mmap
 import os
 import re
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 WITHOUT_A_DEVICE = dict(
@@ -41,11 +42,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("platform", choices=["cuda", "tpu"])
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the jobs' names")
+    parser.add_argument("--without-lanes", action="store_true", help="use `jax.vmap` instead")
     options = parser.parse_args()
     os.environ.update(WITHOUT_A_DEVICE)  # JAX reads these as it is imported.
     import jax
 
     from .jobs import JOBS, arguments
+    from .lanes import without_lanes
 
     sharding = jax.sharding.make_single_device_sharding(absent_device(options.platform))
     print("| job | seconds | fused kernels | loops | scratch memory | data |\n" + "|---" * 6 + "|")
@@ -57,7 +60,8 @@ def main():
             for x in arguments(name, COUNT)
         ]
         start = time.process_time()
-        program = jax.jit(job.run).lower(*shapes).compile()
+        with without_lanes() if options.without_lanes else nullcontext():
+            program = jax.jit(job.run).lower(*shapes).compile()
         seconds = time.process_time() - start
         text, memory = program.as_text(), program.memory_analysis()
         counts = [str(text.count(word)) for word in (" fusion(", " while(")]

@@ -1,6 +1,5 @@
 """Zero-sum games against QuantEcon, HiGHS and MPAX, all to a duality gap of 1e-7."""
 
-import itertools
 from functools import cache, partial
 
 import jax
@@ -9,9 +8,17 @@ import numpy as np
 
 import flexjax as fx
 
-from .timing import Row, clock, jitted_over_seeds, over_seeds
+from .programs import pass_to_highs, quiet_highs
+from .timing import Row, clock, jitted_over_seeds, loosest, over_seeds
 
 GAP = 1e-7
+# Its simplex method is serial, and on a small LP more threads only cost time. HiPO, from its
+# optional extras, won on none of these games, and merely installing it slows every small solve.
+HIGHS_SETTINGS = {
+    "dual simplex": dict(solver="simplex", simplex_strategy=1, threads=1),
+    "primal simplex": dict(solver="simplex", simplex_strategy=4, threads=1),
+    "IPX": dict(solver="ipx", threads=1),
+}
 MPAX_SETTINGS = [
     dict(method="r2HPDHG"),
     dict(method="r2HPDHG", l_inf_ruiz_iterations=0),
@@ -21,31 +28,24 @@ MPAX_SETTINGS = [
 ]
 
 
-def worst_gap(strategies, A):
+def gaps(strategies, A):
     """Over a batch, in NumPy, after putting each strategy exactly on its simplex."""
     x, y = (np.maximum(np.asarray(s), 0) for s in strategies)
     x, y, A = x / x.sum(1, keepdims=True), y / y.sum(1, keepdims=True), np.asarray(A)
-    return np.max(np.einsum("bi,bij->bj", x, A).max(1) - np.einsum("bij,bj->bi", A, y).min(1))
+    return np.einsum("bi,bij->bj", x, A).max(1) - np.einsum("bij,bj->bi", A, y).min(1)
 
 
 def ours(A):
     return fx.solve(fx.problems.matrix_game(A)).value
 
 
-def highs(games, method, presolve):
+def highs(games, settings):
     """The smallest LP for a game: max Σu subject to Aᵀu ≤ 1, with A made positive."""
-    import highspy
-
-    solver, lp, (m, n), results = highspy.Highs(), highspy.HighsLp(), games.shape[1:], []
-    for option in dict(output_flag=False, solver=method, presolve=presolve).items():
-        solver.setOptionValue(*option)
-    lp.num_col_, lp.num_row_, lp.col_cost_ = m, n, -np.ones(m)
-    lp.col_lower_, lp.col_upper_ = np.zeros(m), np.full(m, np.inf)
-    lp.row_lower_, lp.row_upper_ = np.full(n, -np.inf), np.ones(n)
-    lp.a_matrix_.start_, lp.a_matrix_.index_ = n * np.arange(m + 1), np.tile(np.arange(n), m)
+    (m, n), solver, results = games.shape[1:], quiet_highs(**settings), []
+    bounds = np.zeros(m), np.full(m, np.inf), np.full(n, -np.inf), np.ones(n)
+    starts, rows = np.int32(n * np.arange(m + 1)), np.tile(np.arange(n, dtype=np.int32), m)
     for A in games:
-        lp.a_matrix_.value_ = (A - A.min() + 1).ravel()
-        solver.passModel(lp)
+        pass_to_highs(solver, -np.ones(m), *bounds, starts, rows, (A - A.min() + 1).ravel())
         solver.run()
         results.append(solver.getSolution())
     return [r.col_value for r in results], -np.array([r.row_dual for r in results])
@@ -86,12 +86,13 @@ def mpax(A, tolerance, method="r2HPDHG", **settings):
 
 def best_highs(instances):
     """A pilot on a few games picks the fastest settings."""
-    settings = list(itertools.product(("simplex", "ipm"), ("off", "on")))
-    pilot = lambda s: clock(highs, instances[0][0][:16], *s, budget=0.1)[1]
-    # They take turns, so that a slow spell of the machine does not rule one out.
-    method, presolve = min(settings * 3, key=pilot)
-    solve = lambda games: highs(games, method, presolve)
-    return over_seeds(f"HiGHS ({method})", solve, instances, worst_gap)
+    choices = [(name, presolve) for name in HIGHS_SETTINGS for presolve in ("off", "on")]
+    solver = lambda name, presolve: partial(
+        highs, settings=HIGHS_SETTINGS[name] | dict(presolve=presolve)
+    )
+    pilot = lambda choice: clock(solver(*choice), instances[0][0][:16], budget=0.1)[1]
+    choice = min(choices, key=pilot)
+    return over_seeds(f"HiGHS ({choice[0]})", solver(*choice), instances, gaps)
 
 
 def best_mpax(instances):
@@ -101,26 +102,24 @@ def best_mpax(instances):
 
     def run(schedule, settings, tolerance=3e-8, instances=few):
         solve = schedule(partial(mpax, tolerance=tolerance, **settings))
-        return jitted_over_seeds(f"MPAX ({settings['method']})", solve, instances, worst_gap)
+        return jitted_over_seeds(f"MPAX ({settings['method']})", solve, instances, gaps)
 
-    settings = min(MPAX_SETTINGS, key=lambda settings: run(in_turn, settings).seconds)
+    ranked = sorted(MPAX_SETTINGS, key=lambda settings: run(in_turn, settings).seconds)
     schedule = in_turn
     if len(few[0][0]) > 1:
-        schedule = min(in_turn, jax.vmap, key=lambda schedule: run(schedule, settings).seconds)
-    for tolerance in (3e-8, 1e-8, 1e-9):
-        result = run(schedule, settings, tolerance, instances)
-        if result.error <= GAP:
-            break
-    return result
+        schedule = min(in_turn, jax.vmap, key=lambda schedule: run(schedule, ranked[0]).seconds)
+    # A setting that is quick on the pilot's games can still fail on a rare one.
+    tries = [(settings, tolerance) for settings in ranked[:3] for tolerance in (3e-8, 1e-8)]
+    return loosest((run(schedule, *each, instances) for each in tries), GAP)
 
 
 def contest(work, count, n, seeds, with_mpax=True):
     instances = [(np.random.default_rng(seed).standard_normal((count, n, n)),) for seed in seeds]
-    mine = jitted_over_seeds("flexjax", jax.vmap(ours), instances, worst_gap)
-    yield Row(work, mine, over_seeds("QuantEcon", quantecon(), instances, worst_gap))
-    yield Row(work, mine, best_highs(instances))
+    mine = jitted_over_seeds("flexjax", jax.vmap(ours), instances, gaps)
+    yield Row(work, mine, over_seeds("QuantEcon", quantecon(), instances, gaps), GAP)
+    yield Row(work, mine, best_highs(instances), GAP)
     if with_mpax:
-        yield Row(work, mine, best_mpax(instances))
+        yield Row(work, mine, best_mpax(instances), GAP)
 
 
 def batches(options):

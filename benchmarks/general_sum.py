@@ -2,15 +2,17 @@
 
 import importlib.util
 import warnings
+from functools import cache
 
 import jax
 import numpy as np
 
 import flexjax as fx
 
-from .timing import Row, Run, clock, compiled
+from .timing import Row, Run, clock, compiled, jitted_over_seeds, over_seeds
 
 COUNT, PEER_COUNT = 500, 100
+REGRET = 1e-8
 
 
 def regrets(games, strategies):
@@ -40,31 +42,48 @@ def nashpy(U):
     return nashpy.Game(*U).lemke_howson(0)
 
 
-def quantecon(U):
-    from quantecon import game_theory
+@cache
+def quantecon():
+    """The compiled core of its `lemke_howson` in a compiled loop, with no object for each game."""
+    import numba
 
-    return game_theory.lemke_howson(game_theory.NormalFormGame(np.moveaxis(U, 0, -1)))
+    module = importlib.import_module("quantecon.game_theory.lemke_howson")
+    pivot, read = module._lemke_howson_capping, module._get_mixed_actions
+
+    @numba.njit
+    def solve(games):
+        count, _, m, n = games.shape
+        x, y = np.empty((count, m)), np.empty((count, n))
+        tableaux = np.empty((n, m + n + 1)), np.empty((m, m + n + 1))
+        bases = np.empty(n, np.int64), np.empty(m, np.int64)
+        for k in range(count):
+            payoffs = games[k, 0], np.ascontiguousarray(games[k, 1].T)
+            pivot(payoffs, tableaux, bases, 0, 10**6, 10**6)
+            x[k], y[k] = read(tableaux, bases)
+        return x, y
+
+    return solve
 
 
 def by_peer(name, solve, games):
     """The time for `COUNT` games, from fewer; and the profiles."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        solve(games[0])
-        profiles, seconds = clock(lambda: list(map(solve, games)), budget=3)
+        profiles, seconds = clock(lambda: list(map(solve, games)), budget=1)
     seconds *= COUNT / len(games)
     uniform = [np.full(n, 1 / n) for n in games.shape[2:]]
+    gave_up = any(p is None for p in profiles)
     profiles = [uniform if p is None else p for p in profiles]
-    return Run(name, seconds, np.median(regrets(games, profiles))), profiles
+    return Run(name, seconds, regrets(games, profiles), gave_up=gave_up), profiles
 
 
 def by_pivots(games):
     solve = lambda U: fx.solve(fx.problems.normal_form(U), solver=fx.LemkeHowson()).value
-    program, compile_seconds = compiled(jax.vmap(solve), games)
-    value, seconds = jax.device_get(clock(program, jax.device_put(games)))
-    return Run(
-        "flexjax", seconds, np.median(regrets(games, zip(*value, strict=True))), compile_seconds
-    )
+    return jitted_over_seeds("flexjax", jax.vmap(solve), [(games,)], regrets_of_batch)
+
+
+def regrets_of_batch(strategies, games):
+    return regrets(games, zip(*jax.device_get(strategies), strict=True))
 
 
 def general_sum(options):
@@ -79,15 +98,17 @@ def general_sum(options):
             found = regrets(games.astype(dtype), profiles)
             solved, false = (np.sum(solutions.success & x) for x in (found <= limit, found > limit))
             print(f"{work}, {dtype.__name__}: {solved} solved, {false} false successes")
-        mine, few = Run("flexjax", seconds, np.median(found), compile_seconds), games[:PEER_COUNT]
+        few, gave_up = games[:PEER_COUNT], not solutions.success.all()
+        mine = Run("flexjax", seconds, found, compile_seconds, gave_up)
         if importlib.util.find_spec("pygambit"):
             peer, theirs = by_peer("Gambit", gambit, few)
             pairs = zip(theirs, profiles, strict=False)
             same = sum(np.abs(np.concatenate(a) - np.concatenate(b)).max() < 1e-4 for a, b in pairs)
             print(f"Gambit finds the same equilibrium in {same} of {PEER_COUNT}")
-            yield Row(work, mine, peer)
+            yield Row(work, mine, peer, REGRET)
         if len(shape) == 2:
             work, mine = f"{work}, by `LemkeHowson`", by_pivots(games)
-            yield Row(work, mine, by_peer("QuantEcon", quantecon, few)[0])
+            peer = over_seeds("QuantEcon", quantecon(), [(games,)], regrets_of_batch)
+            yield Row(work, mine, peer, REGRET)
         if shape == (5, 5):  # On some larger games it does not finish.
-            yield Row(work, mine, by_peer("Nashpy", nashpy, few)[0])
+            yield Row(work, mine, by_peer("Nashpy", nashpy, few)[0], REGRET)

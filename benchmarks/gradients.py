@@ -12,6 +12,7 @@ import flexjax as fx
 from .timing import Row, jitted_over_seeds
 
 TEMPERATURE, N = 0.5, 10
+ACCURACY = 1e-8
 WEIGHTS = np.linspace(-1, 1, 2 * N)
 
 
@@ -45,17 +46,19 @@ def logit(options):
 
     games = [(np.random.default_rng(s).standard_normal((1024, N, N)),) for s in options.seeds]
     exact = jax.jit(jax.vmap(exact_gradient))
-    error = lambda result, A: np.abs(result[1] - exact(A)).max()
-    fixed_point_error = lambda z, A: np.abs(jax.vmap(response)(z, A) - z).max()
+    error = lambda result, A: np.abs(result[1] - exact(A)).max((1, 2))
+    fixed_point_error = lambda z, A: np.abs(jax.vmap(response)(z, A) - z).max(1)
     work = "value and gradient, 1,024 logit games"
     mine = jitted_over_seeds("flexjax", with_gradient(ours), games, error)
     alone = jitted_over_seeds("the solve alone", jax.vmap(ours), games, fixed_point_error)
-    yield Row(work, mine, alone)
+    yield Row(work, mine, alone, ACCURACY)
 
     # JAXopt has no solver for games, so it differentiates the answer of ours.
     wrap = implicit_diff.custom_fixed_point(response, solve=linear_solve.solve_lu)
     run = with_gradient(lambda A: wrap(lambda _, A: ours(A))(jnp.zeros(2 * N), A))
-    yield Row(work, mine, jitted_over_seeds("our solve, JAXopt's gradient", run, games, error))
+    yield Row(
+        work, mine, jitted_over_seeds("our solve, JAXopt's gradient", run, games, error), ACCURACY
+    )
 
 
 def accelerator(options):
@@ -70,4 +73,4 @@ def accelerator(options):
         with mock.patch.object(jax.lax, "platform_dependent", by_default):
             in_lanes = run("flexjax")
         jax.clear_caches()
-        yield Row(f"the accelerators' schedule, 1,024 {name} games", in_lanes, on_cpu)
+        yield Row(f"the accelerators' schedule, 1,024 {name} games", in_lanes, on_cpu, None)

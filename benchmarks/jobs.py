@@ -67,6 +67,29 @@ def sparse_program(q):
     return fx.solve(problems.quadratic_program(sp.eye_array(600, dtype="f"), q, A, -1, 1)).value.z
 
 
+def robots(goals, x0):
+    """Two unicycles that must stay 1 apart, through `constrained`, which older checkouts have."""
+
+    def move(x, u):
+        velocity = x[..., 2:3] * jnp.stack([jnp.cos(x[..., 3]), jnp.sin(x[..., 3])], -1)
+        return x + 0.25 * jnp.concatenate([velocity, u], -1)
+
+    losses = lambda z: (0.2 * (z[0][..., :2] - goals[:, None]) ** 2 + 0.5 * z[1] ** 2).sum((1, 2))
+    defects = lambda z: z[0] - move(jnp.concatenate([x0[:, None], z[0][:, :-1]], 1), z[1])
+    too_near = lambda z: 1 - ((z[0][0, :, :2] - z[0][1, :, :2]) ** 2).sum(-1)
+    start = jnp.repeat(x0[:, None], 20, 1), jnp.zeros((2, 20, 2), x0.dtype)
+    game = problems.nash(losses, (None, fx.prox.Box(-2, 2)))
+    return fx.solve(problems.constrained(game, start, eq=defects, ineq=too_near)).value.z[1]
+
+
+def draw_robots(rng, count):
+    x0 = (
+        np.float32([[-3, 0, 1, 0], [0, -3, 1, np.pi / 2]])
+        + 0.1 * normal((2, 4))(rng, count // 32)[0]
+    )
+    return -x0[..., :2], x0
+
+
 JOBS = {
     "exact games": Job(jax.vmap(play(0)), normal((10, 10))),
     "logit games, gradient": Job(jax.vmap(slope(play(0.1))), normal((10, 10))),
@@ -81,6 +104,7 @@ JOBS = {
     "a layer, gradient": Job(slope(layer), draw_layer),
     "a market, gradient": Job(slope(market), lambda rng, _: [10 + rng.random(8, "f")]),
     "a sparse QP, gradient": Job(slope(sparse_program), lambda rng, _: [rng.random(600, "f")]),
+    "two robots, gradient": Job(jax.vmap(slope(robots)), draw_robots),
 }
 
 

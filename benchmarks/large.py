@@ -74,6 +74,7 @@ def chain(rng, n=20_000):
 
 
 PROBLEMS = chain, obstacle, lasso, complementarity, denoising, transport, sparse_game
+RESIDUAL = 1e-6
 # Each may take about 40,000 evaluations of F.
 DIRECTIONS = {
     "Anderson": (fx.ProxFLEX(fx.Anderson(20)), 10_000),
@@ -82,18 +83,17 @@ DIRECTIONS = {
 
 
 def matrix_free(options):
-    """The error is the residual. It shows where a direction ran out of steps."""
+    """The error is the residual."""
 
     def run(name, problem):
         solver, steps = DIRECTIONS[name]
-        solve = lambda z0: fx.solve(problem, z0, solver, max_steps=steps)
+        solve = lambda z0: fx.solve(problem, z0, solver, max_steps=steps, atol=RESIDUAL)
         program, compile_seconds = compiled(solve, problem.start)
         solution, seconds = clock(program, problem.start)
-        return Run(name, seconds, float(solution.residual), compile_seconds)
+        return Run(name, seconds, solution.residual, compile_seconds, not solution.success)
 
     for build in PROBLEMS:
         problem = build(np.random.default_rng(0))
         size = sum(map(np.size, jax.tree.leaves(problem.start)))
-        yield Row(
-            f"{build.__name__}, {size:,} unknowns", *(run(name, problem) for name in DIRECTIONS)
-        )
+        runs = (run(name, problem) for name in DIRECTIONS)
+        yield Row(f"{build.__name__}, {size:,} unknowns", *runs, RESIDUAL)

@@ -10,7 +10,9 @@ import numpy as np
 
 import flexjax as fx
 
-from .timing import Row, jitted_over_seeds
+from .timing import Row, fastest, jitted_over_seeds, loosest
+
+LAYER_ACCURACY, PROGRAM_ACCURACY = 1e-4, 1e-6
 
 
 def with_gradient(layer, argument=0):
@@ -25,7 +27,7 @@ def our_layer(M, X):
     return jax.vmap(solve)(X)
 
 
-def jaxopt_layer(M, X, tolerance):
+def jaxopt_layer(M, X, tolerance, backward):
     """Peaceman–Rachford, as in the monotone networks of Winston and Kolter (2020)."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -34,7 +36,7 @@ def jaxopt_layer(M, X, tolerance):
     def reflect_twice(u, inverse, X):
         return 2 * (jnp.abs(u) + X) @ inverse.T - jnp.abs(u)
 
-    backward = partial(jaxopt.linear_solve.solve_normal_cg, tol=1e-5, maxiter=500)
+    backward = partial(getattr(jaxopt.linear_solve, backward), tol=tolerance, maxiter=500)
     options = dict(maxiter=500, tol=tolerance * X.size**0.5, implicit_diff_solve=backward)
     inverse = jnp.linalg.inv(jnp.eye(len(M), dtype=M.dtype) + M)
     return jax.nn.relu(
@@ -42,12 +44,27 @@ def jaxopt_layer(M, X, tolerance):
     )
 
 
-def equilibrium(options):
-    """In float32. JAXopt gets the loosest tolerance that brings it within twice our residual."""
+def layer_errors(result, M, X):
+    """For each input, its distance to the solution, or the whole gradient's relative error."""
+    slope, z, M, X = (np.asarray(x, float) for x in (*result, M, X))
+    distances, truth = [], np.zeros_like(M)
+    for found, x in zip(z, X, strict=True):
+        # On the units that are on, the layer is a linear system.
+        on, exact, adjoint = found > 0, np.zeros_like(x), np.zeros_like(x)
+        exact[on] = np.linalg.solve(M[on][:, on], x[on])
+        adjoint[on] = np.linalg.solve(M[on][:, on].T, 2 * exact[on])
+        truth -= np.outer(adjoint, exact)
+        distances.append(max(np.abs(found - exact).max(), (x - M @ exact).max()))
+    return np.maximum(distances, np.linalg.norm(slope - truth) / np.linalg.norm(truth))
 
-    def residual(result, M, X):
-        z, M, X = (np.asarray(x, float) for x in (result[1], M, X))
-        return np.abs(np.minimum(z, z @ M.T - X)).max()
+
+def equilibrium(options):
+    """In float32. JAXopt gets its fastest linear solver, at the loosest tolerance that will do."""
+
+    def by_jaxopt(backward, instances):
+        layers = (partial(jaxopt_layer, tolerance=x, backward=backward) for x in (3e-5, 1e-5, 1e-6))
+        run = lambda x: jitted_over_seeds("JAXopt", with_gradient(x), instances, layer_errors)
+        return loosest(map(run, layers), LAYER_ACCURACY)
 
     for n in (64, 256, 512):
         instances = []
@@ -55,14 +72,10 @@ def equilibrium(options):
             R, S = rng.standard_normal((2, n, n)) / n**0.5
             M = 0.1 * np.eye(n) + R @ R.T + S - S.T
             instances.append((np.float32(M), np.float32(rng.standard_normal((128, n)))))
-        mine = jitted_over_seeds("flexjax", with_gradient(our_layer), instances, residual)
-        for tolerance in (1e-5, 3e-6, 1e-6):
-            layer = with_gradient(partial(jaxopt_layer, tolerance=tolerance))
-            if (
-                peer := jitted_over_seeds("JAXopt", layer, instances, residual)
-            ).error < 2 * mine.error:
-                break
-        yield Row(f"a layer of {n} on 128 inputs, with gradient", mine, peer)
+        mine = jitted_over_seeds("flexjax", with_gradient(our_layer), instances, layer_errors)
+        solvers = "solve_normal_cg", "solve_bicgstab", "solve_gmres"
+        peer = fastest([by_jaxopt(name, instances) for name in solvers], LAYER_ACCURACY)
+        yield Row(f"a layer of {n} on 128 inputs, with gradient", mine, peer, LAYER_ACCURACY)
 
 
 def our_program(P, q, E, e, G, h):
@@ -100,16 +113,21 @@ def planted_programs(rng, count, n, equations):
 def programs(options):
     import qpax
 
-    by_qpax = partial(qpax.solve_qp_primal, solver_tol=1e-8, target_kappa=1e-8)
+    def by_qpax(run, backend):
+        options = (dict(solver_tol=x, target_kappa=x, backend=backend) for x in (1e-6, 1e-7, 1e-8))
+        runs = (run("qpax", partial(qpax.solve_qp_primal, **x)) for x in options)
+        return loosest(runs, PROGRAM_ACCURACY)
+
     for count, n, equations in ((1024, 10, 2), (64, 50, 10)):
         run = partial(timed, *planted_programs(np.random.default_rng(0), count, n, equations))
         work = f"{count:,} QPs of {n} with {n + equations} rows, with gradient"
         mine = run("flexjax", our_program)
-        yield Row(work, mine, run("qpax", by_qpax))
+        peer = fastest([by_qpax(run, backend) for backend in "ei"], PROGRAM_ACCURACY)
+        yield Row(work, mine, peer, PROGRAM_ACCURACY)
         if importlib.util.find_spec("moreau"):
-            yield Row(work, mine, run("Moreau", moreau_for(n, equations, n)))
+            yield Row(work, mine, run("Moreau", moreau_for(n, equations, n)), PROGRAM_ACCURACY)
 
 
 def timed(data, z, name, solve):
-    error = lambda result, *_: np.abs(result[1] - z).max()
+    error = lambda result, *_: np.abs(result[1] - z).max(1)
     return jitted_over_seeds(name, with_gradient(jax.vmap(solve), 1), [data], error)

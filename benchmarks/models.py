@@ -91,6 +91,44 @@ def geometric_median():
     return Model(problem, [points], [x], normal([points]))
 
 
+def projection(radius, spread, constrain=lambda x, radius: cp.norm(x) <= radius):
+    """On a ball, from a point whose entries have this spread."""
+    x, point, size = cp.Variable(4), cp.Parameter(4), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [constrain(x, radius * size)])
+    draw = lambda rng: [rng.normal(0, spread, 4), rng.uniform(1.5, 2)]
+    return Model(problem, [point, size], [x], draw)
+
+
+def near_a_point(is_near):
+    x, centre, costs = cp.Variable(4), cp.Parameter(4), cp.Parameter(4)
+    problem = cp.Problem(cp.Minimize(costs @ x), [is_near(x - centre)])
+    return Model(problem, [centre, costs], [x], normal([centre, costs]))
+
+
+def slack_risk():
+    x, returns = cp.Variable(4, nonneg=True), cp.Parameter(4)
+    problem = cp.Problem(cp.Maximize(returns @ x), [cp.sum(x) == 1, cp.norm(x) <= 10])
+    return Model(problem, [returns], [x], normal([returns]))
+
+
+def nearly_fitted(state, shape, noise):
+    """A sparse x explains b up to this noise."""
+    x, A, b = cp.Variable(shape[1]), cp.Parameter(shape), cp.Parameter(shape[0])
+    loss, constraints = state(x, A @ x - b)
+
+    def draw(rng):
+        M = rng.standard_normal(shape)
+        return [M, M[:, :2] @ rng.standard_normal(2) + rng.normal(0, noise, shape[0])]
+
+    return Model(cp.Problem(cp.Minimize(loss), constraints), [A, b], [x], draw)
+
+
+def on_a_simplex(objective, draw):
+    p, data = cp.Variable(5), cp.Parameter(5, nonneg=True)
+    problem = cp.Problem(cp.Minimize(objective(p, data)), [cp.sum(p) == 1, p <= 0.4])
+    return Model(problem, [data], [p], lambda rng: [draw(rng)])
+
+
 squares = cp.sum_squares
 PROGRAMS = {
     "non-negative least squares": lambda: regression(lambda x, r, _: (squares(r), [x >= 0])),
@@ -109,4 +147,40 @@ CONES = {
     "geometric median": geometric_median,
     "nearest correlation matrix": nearest_correlation,
 }
-MODELS = {name: cache(make) for name, make in (PROGRAMS | CONES).items()}
+EXPONENTIAL = {
+    "entropy": lambda: on_a_simplex(
+        lambda p, costs: costs @ p - cp.sum(cp.entr(p)), lambda rng: rng.uniform(0, 6, 5)
+    ),
+    "logarithmic utility": lambda: on_a_simplex(
+        lambda p, weights: -weights @ cp.log(p), lambda rng: rng.uniform(0.5, 5, 5)
+    ),
+    "divergence": lambda: on_a_simplex(
+        lambda p, q: cp.sum(cp.kl_div(p, q)), lambda rng: rng.uniform(0.3, 3, 5)
+    ),
+    "logistic regression": lambda: regression(
+        lambda x, r, w: (cp.sum(cp.logistic(r)) + w * cp.norm1(x) + 0.1 * squares(x), []), True
+    ),
+    "soft maximum": lambda: regression(lambda x, r, _: (cp.log_sum_exp(r) + squares(x), [])),
+}
+# States in which rows or cones hold only zeros, or differ greatly in size.
+STATES = {
+    "a point inside the ball": lambda: projection(1, 0.2),
+    "a huge radius": lambda: projection(1e4, 1),
+    "a tiny radius": lambda: projection(1e-3, 1),
+    "a point inside the box": lambda: projection(1, 0.2, lambda x, radius: cp.abs(x) <= radius),
+    "a tiny squared radius": lambda: near_a_point(lambda d: squares(d) <= 1e-4),
+    "probabilities near zero": lambda: on_a_simplex(
+        lambda p, costs: costs @ p - cp.sum(cp.entr(p)), lambda rng: rng.uniform(0, 60, 5)
+    ),
+    "a risk limit that does not bind": slack_risk,
+    "a lasso at zero": lambda: regression(lambda x, r, _: (squares(r) + 99 * cp.norm1(x), [])),
+    "a group lasso at zero": lambda: regression(lambda x, r, _: (cp.norm(r) + 9 * cp.norm(x), [])),
+    "a square-root lasso with little noise": lambda: nearly_fitted(
+        lambda x, r: (cp.norm(r) + 0.5 * cp.norm1(x), []), (10, 6), 1e-3
+    ),
+    "basis pursuit within 1e-4": lambda: nearly_fitted(
+        lambda x, r: (cp.norm1(x), [cp.norm(r) <= 1e-4]), (6, 10), 0.1
+    ),
+}
+TIMED = [*PROGRAMS, *CONES]
+MODELS = {name: cache(make) for name, make in (PROGRAMS | CONES | EXPONENTIAL | STATES).items()}

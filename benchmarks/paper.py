@@ -15,7 +15,7 @@ from tqdm import tqdm
 import flexjax as fx
 from flexjax._flat.flatten import flatten
 from flexjax._flat.game import as_game
-from flexjax._kinds.general.plan import default_plan
+from flexjax._kinds.general.default import default_plan
 
 from . import datasets
 

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 import flexjax as fx
 
-from .timing import geometric_mean
+from .timing import clock, geometric_mean
 
 SOLVED = {"float64": 1e-6, "float32": 1e-2}
 FALSE = {"float64": 1e-5, "float32": 1e-2}
@@ -76,22 +76,25 @@ def read(path):
     return Program(sp.csr_array((n, n)), np.array(lp.col_cost_), lp.offset_, A, *bounds)
 
 
-def quiet_highs():
+def quiet_highs(**settings):
     import highspy
 
     highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
+    for option in (dict(output_flag=False) | settings).items():
+        if highs.setOptionValue(*option) != highspy.HighsStatus.kOk:
+            raise RuntimeError(f"HiGHS refuses {option}. Install the `benchmarks` extra.")
     return highs
 
 
-def by_highs(p):
-    import highspy
+def pass_to_highs(highs, costs, lb, ub, l, u, starts, rows, values):
+    """An LP by columns. This form of the call reads NumPy's arrays without converting them."""
+    sizes, is_integer = (len(costs), len(l), len(values)), np.zeros(len(costs), np.int32)
+    highs.passModel(*sizes, 1, 1, 0.0, costs, lb, ub, l, u, starts, rows, values, is_integer)
 
-    lp, A, highs = highspy.HighsLp(), p.A.tocsc(), quiet_highs()
-    lp.num_row_, lp.num_col_ = A.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_, lp.row_lower_, lp.row_upper_ = p.q, *p[6:8], *p[4:6]
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = A.indptr, A.indices, A.data
-    highs.passModel(lp)
+
+def by_highs(p):
+    A, highs = p.A.tocsc(), quiet_highs()
+    pass_to_highs(highs, p.q, p.lb, p.ub, p.l, p.u, A.indptr, A.indices, A.data)
     highs.run()
     status = {"kOptimal": "SUCCESS", "kInfeasible": "INFEASIBLE"}.get(highs.getModelStatus().name)
     return np.array(highs.getSolution().col_value), status
@@ -109,8 +112,8 @@ def by_piqp(p):
 
 
 def timed(peer, p):
-    start = time.perf_counter()
-    return *peer(p), time.perf_counter() - start, float("nan")
+    answer, seconds = clock(peer, p, budget=0.1)
+    return *answer, seconds, float("nan")
 
 
 def by_flexjax(p, dtype, max_steps):

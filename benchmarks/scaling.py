@@ -55,7 +55,7 @@ def growth(options, rounds=2):
             run.seconds = min(run.seconds, seconds / np.mean(np.asarray(solution.steps)))
         sizes = list(map(working_memory, programs))
         for (small, little), (large, much) in itertools.pairwise(zip(runs, sizes, strict=True)):
-            yield Row(f"a step on {small.name} (memory × {much / little:.1f})", small, large)
+            yield Row(f"a step on {small.name} (memory × {much / little:.1f})", small, large, None)
 
 
 PEAK_MEMORY = """
@@ -98,7 +98,7 @@ def straggler(options):
     alone = timer_of(solve, M[-1], q[-1], stuck[-1])[1]
     together, rest, alone = best_in_turns(together, rest, alone)
     apart = Run("the two apart", rest.seconds + alone.seconds)
-    yield Row("1,024 problems and a stuck one", together, apart)
+    yield Row("1,024 problems and a stuck one", together, apart, None)
 
 
 FIRST_CALL = """
@@ -107,8 +107,9 @@ jax.config.update("jax_enable_x64", True)
 from benchmarks import games
 A = jax.device_put(np.random.default_rng(0).standard_normal((10, 10)))
 start = time.perf_counter()
-jax.block_until_ready(({call})(A))
+found = jax.block_until_ready(({call})(A))
 print(time.perf_counter() - start)
+assert games.gaps([x[None] for x in found], A[None]) <= games.GAP
 """
 
 
@@ -120,4 +121,4 @@ def first_call(options, rounds=2):
     plain, jitted, peer = np.min([list(map(in_new_process, calls)) for _ in range(rounds)], axis=0)
     for how, seconds in (("", plain), (" under `jit`", jitted)):
         work = f"first call{how}, one 10 × 10 game"
-        yield Row(work, Run("flexjax", seconds), Run("MPAX", peer))
+        yield Row(work, Run("flexjax", seconds), Run("MPAX", peer), None)

@@ -15,9 +15,10 @@ from sklearn.linear_model import LogisticRegression
 import flexjax as fx
 
 from . import datasets, numpy_flex
-from .timing import Row, Run, clock, compiled, jitted_over_seeds
+from .timing import Row, Run, clock, compiled, jitted_over_seeds, loosest
 
-PATIENCE = 20  # seconds, after which a peer is reported with the error that it reached
+PATIENCE = 20  # seconds, after which a peer is said to stall
+RESIDUAL = 1e-8
 
 
 def baselines(options):
@@ -29,12 +30,14 @@ def baselines(options):
     ]:
         mine = to_residual("flexjax", problem, ours)
         for name, peer in peers.items():
-            yield Row(work, mine, to_residual(name, problem, peer))
+            yield Row(work, mine, to_residual(name, problem, peer), RESIDUAL)
 
 
 def to_residual(name, problem, solver):
-    solve = lambda problem: fx.solve(problem, None, solver, atol=1e-8, max_steps=200_000)
-    return jitted_over_seeds(name, solve, [(problem,)], lambda solution, _: solution.residual)
+    solve = lambda problem: fx.solve(problem, None, solver, atol=RESIDUAL, max_steps=200_000)
+    program, compile_seconds = compiled(solve, problem := jax.device_put(problem))
+    solution, seconds = clock(program, problem)
+    return Run(name, seconds, solution.residual, compile_seconds, not solution.success)
 
 
 def minimax(options):
@@ -42,16 +45,16 @@ def minimax(options):
 
     problems = [(fx.gallery.quadratic_minimax(500, seed=42 + s),) for s in options.seeds]
     error = lambda z, problem: np.linalg.norm(np.concatenate(problem.F(z)))
-    mine = jitted_over_seeds("flexjax", lambda p: fx.solve(p, atol=1e-8).value, problems, error)
+    mine = jitted_over_seeds("flexjax", lambda p: fx.solve(p, atol=RESIDUAL).value, problems, error)
 
     def newton(problem):
-        solver = optx.Newton(rtol=0.0, atol=1e-8, cauchy_termination=False)
+        solver = optx.Newton(rtol=0.0, atol=RESIDUAL, cauchy_termination=False)
         options = dict(max_steps=steps, throw=False)
         return optx.root_find(lambda z, F: F(z), solver, problem.start, problem.F, **options).value
 
     steps = 256
     peer = jitted_over_seeds("optimistix.Newton", newton, problems, error)
-    yield Row("minimax 500 to ‖F‖ ≤ 1e-8", mine, peer)
+    yield Row("minimax 500 to ‖F‖ ≤ 1e-8", mine, peer, RESIDUAL)
 
 
 def by_flexjax(name, problem, solver, error, accuracy, max_steps=None):
@@ -62,38 +65,40 @@ def by_flexjax(name, problem, solver, error, accuracy, max_steps=None):
         solution, seconds = clock(program, problem, atol)
         if error(solution.value) <= accuracy or not solution.success:
             break
-    return Run(name, seconds, error(solution.value), compile_seconds)
+    return Run(name, seconds, error(solution.value), compile_seconds, not solution.success)
 
 
-def by_liblinear(X, y, weight, error, accuracy):
+def by_scikit_learn(solver, X, y, weight, error, accuracy):
+    """`newton-cholesky` has no L1 penalty, but where that is tiny it is accurate without one."""
     if scipy.sparse.issparse(X):
         X = scipy.sparse.csr_matrix((X.data, X.indices.astype("i"), X.indptr.astype("i")), X.shape)
-    for tol in np.logspace(-3, -10, 8):
-        model = LogisticRegression(
-            C=1 / weight,
-            l1_ratio=1,
-            solver="liblinear",
-            fit_intercept=False,
-            tol=tol,
-            max_iter=100,
-            random_state=0,
-        )
-        z, seconds = clock(lambda model=model: model.fit(X, y).coef_[0])
-        if error(z) <= accuracy or seconds > PATIENCE / 4:
-            break
-    return Run("liblinear", seconds, error(z))
+    penalty = dict(C=1 / weight, l1_ratio=1) if solver == "liblinear" else dict(C=np.inf)
+
+    def ladder():
+        for tol in np.logspace(-3, -10, 8):
+            options = dict(solver=solver, fit_intercept=False, tol=tol, random_state=0)
+            model = LogisticRegression(**penalty, **options)
+            z, seconds = clock(lambda model=model: model.fit(X, y).coef_[0])
+            # liblinear soon stops gaining, so a tighter tolerance only costs more time.
+            is_slow = seconds > PATIENCE / 20
+            yield Run(solver, seconds, error(z), gave_up=is_slow or solver == "liblinear")
+            if is_slow:
+                return
+
+    return loosest(ladder(), accuracy)
 
 
 def by_iterating(name, path, error, accuracy):
     """Only the steps are timed, not the checks of the objective between them."""
     seconds = 0.0
+    next(path)  # The warm-up is a gift to the peer.
     while seconds < PATIENCE:
         start = time.perf_counter()
         z = jax.block_until_ready(next(path))
         seconds += time.perf_counter() - start
         if error(z) <= accuracy:
             break
-    return Run(name, seconds, error(z))
+    return Run(name, seconds, error(z), gave_up=seconds >= PATIENCE)
 
 
 def numpy_parts(X, y, weight):
@@ -135,8 +140,9 @@ def logistic(options):
         if wanted == "spambase":
             peer = by_iterating("NumPy Prox-FLEX", numpy_flex.iterates(*parts, 6), error, accuracy)
             named = by_flexjax("flexjax", problem, fx.ProxFLEX(fx.Anderson(6)), error, accuracy)
-            yield Row(f"{work}, with Anderson", named, peer)
+            yield Row(f"{work}, with Anderson", named, peer, accuracy)
         else:
             peer = by_iterating("FISTA", fista_path(*parts), error, accuracy)
-        yield Row(work, mine, peer)
-        yield Row(work, mine, by_liblinear(X, y, weight, error, accuracy))
+        yield Row(work, mine, peer, accuracy)
+        for solver in ("liblinear", "newton-cholesky") if factor == 1 else ("liblinear",):
+            yield Row(work, mine, by_scikit_learn(solver, X, y, weight, error, accuracy), accuracy)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 
 from . import games, general_sum, gradients, large, layers, modelled, scaling, smooth, steps
 
@@ -29,10 +30,12 @@ CHARTED = (
     "programs",
     "cvxpy_layers",
     "correlated",
+    "minimax",
+    "logistic",
 )
 HEADER = (
-    "| work | flexjax | compile | error | peer | time | compile | error | ratio |\n"
-    + "|---" * 9
+    "| work | accuracy | flexjax | compile | error | peer | time | compile | error | ratio |\n"
+    + "|---" * 10
     + "|"
 )
 
@@ -46,15 +49,21 @@ def duration(seconds):
 
 def line(row):
     def cells(run):
-        error = "" if math.isnan(run.error) else f"{run.error:.0e}"
-        return duration(run.seconds), duration(run.compile_seconds), error
+        error = ""
+        if row.accuracy is not None:
+            misses = run.misses(row.accuracy)
+            error = f"{np.median(run.errors):.0e}, {misses} of {np.size(run.errors)} miss"
+        return row.fault(run) or duration(run.seconds), duration(run.compile_seconds), error
 
-    parts = (row.work, *cells(row.ours), row.peer.name, *cells(row.peer), f"{row.ratio:.3g}")
+    accuracy = "" if row.accuracy is None else f"{row.accuracy:.0e}"
+    ratio = "" if row.ratio is None else f"{row.ratio:.3g}"
+    parts = (row.work, accuracy, *cells(row.ours), row.peer.name, *cells(row.peer), ratio)
     return "| " + " | ".join(parts) + " |"
 
 
 def chart(rows, path):
-    """Each job beside its fastest peer."""
+    """Each job beside the fastest peer that got it right."""
+    rows = [row for row in rows if row.ratio is not None]
     jobs = {
         row.work: min((r for r in rows if r.work == row.work), key=lambda r: r.ratio)
         for row in rows
@@ -94,7 +103,7 @@ def main():
         for row in SUITES[name](options):
             lines.append(line(row))
             print(lines[-1], flush=True)
-            if name in CHARTED:
+            if name in CHARTED and "with Anderson" not in row.work:
                 charted.append(row)
     (options.out / "speed.md").write_text("\n".join(lines) + "\n")
     if charted:

@@ -65,7 +65,7 @@ def per_step(options):
     ]:
         mine, _ = our_step(problem, memory, steps, repeats=2_000 // steps)
         best = best_in_turns(mine, numpy_step(problem, memory, steps))
-        yield Row(f"one step, {name}", *best)
+        yield Row(f"one step, {name}", *best, None)
     for name, problem in [
         ("game 500", gallery.bilinear_game(500)),
         ("minimax 500, ω = 0", gallery.quadratic_minimax(500)),
@@ -73,4 +73,4 @@ def per_step(options):
     ]:
         mine, evaluations = our_step(problem, 20, 1000, repeats=1)
         best = best_in_turns(mine, bare_products(problem, evaluations))
-        yield Row(f"one step, {name}", *best)
+        yield Row(f"one step, {name}", *best, None)

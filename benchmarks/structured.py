@@ -22,7 +22,7 @@ from flexjax._flat import sparsity
 from flexjax._linalg.elimination import plan_elimination
 
 from .programs import Program, by_highs
-from .timing import clock
+from .timing import clock, compiled
 
 
 def transport(side=150):
@@ -68,7 +68,7 @@ def obstacle(side=100):
     return above_obstacle(sp.kronsum(*[second_difference(side)] * 2), np.zeros(side**2), bump)
 
 
-def traffic(side=10, origins=8):
+def traffic(side=10, origins=8, tolls=0):
     """The share of all travel time that drivers could save on their quickest routes."""
     rng, nodes = np.random.default_rng(0), np.arange(side**2).reshape(side, side)
     pairs = [(nodes[:, :-1], nodes[:, 1:]), (nodes[:-1], nodes[1:])]
@@ -85,8 +85,11 @@ def traffic(side=10, origins=8):
     demand = trips.copy()
     demand[sources, np.arange(origins)] -= trips.sum(0)
     delay = lambda flows: free_time * (1 + 0.15 * (flows.sum(1) / capacity) ** 4)
-    routes = fx.Problem(lambda flows: delay(flows)[:, None] + 0 * flows, fx.prox.NonNegative())
-    arriving = BCOO.from_scipy_sparse(incidence)
+    routes = fx.Problem(
+        lambda flows: (delay(flows) + tolls)[:, None] + 0 * flows, fx.prox.NonNegative()
+    )
+    with jax.ensure_compile_time_eval():
+        arriving = BCOO.from_scipy_sparse(incidence)
     start = np.zeros((len(links), origins))
     problem = fx.problems.constrained(routes, start, eq=lambda flows: arriving @ flows - demand)
 
@@ -154,6 +157,22 @@ def report(name):
         print(f"HiGHS takes {leduc_by_highs():.3g} s.")
 
 
+def report_tolls():
+    """A network the size of Sioux Falls. The gradient is of the squared flows on its 80 links."""
+
+    def congestion(tolls):
+        solution = fx.solve(traffic(5, 24, tolls)[0])
+        return (solution.value.z.sum(1) ** 2).sum(), solution.success
+
+    tolls, change = np.zeros(80), np.random.default_rng(0).standard_normal(80)
+    program, compile_seconds = compiled(jax.value_and_grad(congestion, has_aux=True), tolls)
+    ((_, success), slope), seconds = clock(program, tolls)
+    above, below = (program(tolls + step * change)[0][0] for step in (1e-5, -1e-5))
+    error = abs((above - below) / 2e-5 / (slope @ change) - 1)
+    print(f"Tolls: success {success}, {seconds:.3g} s, compile {compile_seconds:.0f} s, ", end="")
+    print(f"and {error:.0e} from a difference.")
+
+
 def report_compile_times():
     rng = np.random.default_rng(0)
     band = sp.diags_array(list(rng.random((3, 2000))), offsets=[0, 1, 40], shape=(2000, 3000))
@@ -176,7 +195,11 @@ def report_planning_times():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    others = {"compile": report_compile_times, "planning": report_planning_times}
+    others = {
+        "tolls": report_tolls,
+        "compile": report_compile_times,
+        "planning": report_planning_times,
+    }
     parts = [*CASES, *others]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     jax.config.update("jax_enable_x64", True)

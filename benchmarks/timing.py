@@ -1,4 +1,8 @@
-"""Clocks, and the row that each comparison reports."""
+"""Clocks, and the row that each comparison reports.
+
+Two rules keep a comparison fair, and they live here so that no benchmark can forget them. No first
+call is ever timed. A row has a ratio only if every member of both sides reached its accuracy.
+"""
 
 import time
 from dataclasses import dataclass
@@ -13,8 +17,13 @@ class Run:
 
     name: str
     seconds: float
-    error: float = float("nan")
+    errors: np.ndarray | None = None  # one for each member, measured without the solver
     compile_seconds: float = float("nan")
+    gave_up: bool = False  # whether it ended at a limit of steps or time, and not by its own test
+
+    def misses(self, accuracy):
+        """How many members are further off than this. NaN is a miss."""
+        return int(np.sum(~(np.asarray(self.errors) <= accuracy)))
 
 
 @dataclass
@@ -22,16 +31,28 @@ class Row:
     work: str
     ours: Run
     peer: Run
+    accuracy: float | None  # None where the work has no answer, as for the cost of one step
+
+    def __post_init__(self):
+        if self.accuracy is not None and (self.ours.errors is None or self.peer.errors is None):
+            raise ValueError(f"{self.work}: each side needs its errors, to show that it is right.")
+
+    def fault(self, run):
+        """Why this side's time cannot be compared, or None if it can."""
+        if self.accuracy is None or not run.misses(self.accuracy):
+            return None
+        return "stalls" if run.gave_up else "wrong"
 
     @property
     def ratio(self):
-        return self.peer.seconds / self.ours.seconds
+        is_fair = not (self.fault(self.ours) or self.fault(self.peer))
+        return self.peer.seconds / self.ours.seconds if is_fair else None
 
 
 def clock(fn, *args, budget=0.5):
-    """The result and the best time, over as many calls as fit the budget: 1 to 20."""
-    times = []
-    while len(times) < 20 and sum(times) < budget:
+    """The result and the best time after a warm-up, over as many calls as fit: 1 to 20."""
+    result, times = jax.block_until_ready(fn(*args)), []
+    while not times or (len(times) < 20 and sum(times) < budget):
         start = time.perf_counter()
         result = jax.block_until_ready(fn(*args))
         times.append(time.perf_counter() - start)
@@ -44,6 +65,21 @@ def best_in_turns(*timers, rounds=10):
     return [min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True)]
 
 
+def fastest(runs, accuracy):
+    """The fastest of a solver's settings that is accurate, or else the one that misses least."""
+    return min(runs, key=lambda run: (run.misses(accuracy), run.seconds))
+
+
+def loosest(runs, accuracy):
+    """The first accurate one of a lazy sequence of ever tighter runs, or else the nearest."""
+    tried = []
+    for run in runs:
+        if not run.misses(accuracy):
+            return run
+        tried.append(run)
+    return fastest(tried, accuracy)
+
+
 def compiled(fn, *args):
     """The compiled function, and the time to trace and compile it."""
     start = time.perf_counter()
@@ -51,19 +87,18 @@ def compiled(fn, *args):
     return program, time.perf_counter() - start
 
 
-def over_seeds(name, fn, instances, error, compile_seconds=float("nan")):
-    """The geometric mean of the times, and the worst error. Each instance is a tuple."""
+def over_seeds(name, fn, instances, errors, compile_seconds=float("nan")):
+    """The geometric mean of the times, and every member's error. Each instance is a tuple."""
     results = [clock(fn, *instance) for instance in instances]
-    errors = [error(result, *x) for (result, _), x in zip(results, instances, strict=True)]
-    return Run(
-        name, geometric_mean([t for _, t in results]), float(np.max(errors)), compile_seconds
-    )
+    pairs = zip(results, instances, strict=True)
+    found = np.concatenate([np.ravel(errors(result, *x)) for (result, _), x in pairs])
+    return Run(name, geometric_mean([t for _, t in results]), found, compile_seconds)
 
 
-def jitted_over_seeds(name, fn, instances, error):
+def jitted_over_seeds(name, fn, instances, errors):
     instances = jax.device_put(instances)
     program, compile_seconds = compiled(fn, *instances[0])
-    return over_seeds(name, program, instances, error, compile_seconds)
+    return over_seeds(name, program, instances, errors, compile_seconds)
 
 
 def geometric_mean(values):

@@ -10,7 +10,17 @@ To add a family, append a `Family` to its group's `FAMILIES`. To add the same fa
 solver, extend the list below with `family.under(fx.EG())` for each.
 """
 
-from . import general_sum, layers, models, planted, programs, sparse_programs, zero_sum
+from . import (
+    general_sum,
+    layers,
+    models,
+    nonlinear,
+    planted,
+    programs,
+    sparse_programs,
+    trajectories,
+    zero_sum,
+)
 from .trials import counts, solve, trial
 
 __all__ = ["FAMILIES", "counts", "select", "solve", "trial"]
@@ -18,11 +28,13 @@ __all__ = ["FAMILIES", "counts", "select", "solve", "trial"]
 FAMILIES = [
     *programs.FAMILIES,
     *sparse_programs.FAMILIES,
+    *trajectories.FAMILIES,
     *zero_sum.FAMILIES,
     *general_sum.FAMILIES,
     *models.FAMILIES,
     *layers.FAMILIES,
     *planted.FAMILIES,
+    *nonlinear.FAMILIES,
 ]
 
 

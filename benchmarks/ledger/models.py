@@ -19,9 +19,10 @@ from .family import Family, Instance, Route, independently, probe, rounded
 from .general_sum import normal, ties
 
 STEP = 2e-4
+FINER_STEPS = {"a square-root lasso with little noise": 4e-6}  # well below the noise
 
 
-def instance_of(solve, values, rng, dtype, is_smooth=True):
+def instance_of(solve, values, rng, dtype, is_smooth=True, step=STEP):
     """`solve(values, solver, **options)` gives a vector. Clarabel checks SCS, which is finer."""
     values = [rounded(x, dtype) for x in values]
     moves = [rounded(0.3 * rng.standard_normal(x.shape), dtype) for x in values]
@@ -42,11 +43,11 @@ def instance_of(solve, values, rng, dtype, is_smooth=True):
     data, gradient = dict(t=0.0), None
     for k, (value, move) in enumerate(zip(values, moves, strict=True)):
         data |= {f"value {k}": value, f"move {k}": move}
-    near = [at(k * STEP) if is_smooth else None for k in (-2, -1, 1, 2)]
+    near = [at(k * step) if is_smooth else None for k in (-2, -1, 1, 2)]
     if all(x is not None for x in near):
         f = np.array(near) @ probe(len(solution))
-        wide, narrow = (f[3] - f[0]) / (4 * STEP), (f[2] - f[1]) / (2 * STEP)
-        bend = (f[1] + f[2] - 2 * solution @ probe(len(solution))) / STEP
+        wide, narrow = (f[3] - f[0]) / (4 * step), (f[2] - f[1]) / (2 * step)
+        bend = (f[1] + f[2] - 2 * solution @ probe(len(solution))) / step
         is_stable = abs(wide - narrow) < 2e-6 and abs(bend) < 1e-2
         gradient = dict(t=np.array((4 * narrow - wide) / 3)) if is_stable else None
     return Instance(data, solution, gradient)
@@ -63,7 +64,8 @@ def flat(value):
 def of_model(name):
     model = MODELS[name]
     build = cache(lambda: fx.interop.from_cvxpy(*model()[:3]))
-    draw = lambda rng, dtype: instance_of(model().solve, model().draw(rng), rng, dtype)
+    step = FINER_STEPS.get(name, STEP)
+    draw = lambda rng, dtype: instance_of(model().solve, model().draw(rng), rng, dtype, step=step)
     route = Route(lambda data: build()(*moved(data)), flat, ("t",))
     return Family("from_cvxpy", name, independently(draw), route)
 

@@ -47,9 +47,12 @@ def instance_of(program, dtype, guess=None, status=fx.Status.SUCCESS):
     z = found.w[:n]
     margins = np.where(found.is_free, np.minimum(found.w - lower, upper - found.w), abs(found.F))
     is_stable = margins.min() > STRICT and not found.is_loose[:n].any()
-    gradient = dict(q=-found.adjoint[:n])
+    pull = np.outer(found.adjoint[:n], z)
+    gradient = dict(q=-found.adjoint[:n], P=-(pull + pull.T) / 2)
     if not found.is_loose.any():  # Moving one of several redundant rows has no derivative.
         gradient |= zip("eg", np.split(-found.adjoint[n:], [equations]), strict=True)
+        in_rows = np.outer(found.adjoint[n:], z) - np.outer(found.w[n:], found.adjoint[:n])
+        gradient |= zip("EG", np.split(in_rows, [equations]), strict=True)
     is_unique = is_stable or _is_definite(p.P)
     other_error = None if is_unique else partial(_objective_error, p, z)
     return Instance(p._asdict(), z, gradient if is_stable else None, other_error=other_error)

@@ -145,6 +145,21 @@ def redundant_but_rounded(rng):
     return stated._replace(data=data, gradient=gradient)
 
 
+def round_off_for_zero(rng, dtype):
+    """Three unknowns that cannot be negative must sum to zero, give or take a rounding."""
+    E, G = rng.standard_normal((2, N)), rng.standard_normal((4, N))
+    E[0] = np.arange(N) < 3
+    p, z = planted(rng, definite(rng), E, G, some_prices(rng, 4, 1), on_bounds=0)
+    lower = np.where(E[0], 0, p.lower)
+    shift = np.where(E[0], z, 0)
+    p = p._replace(e=p.e - E @ shift, g=p.g - G @ shift, lower=lower, upper=p.upper - shift)
+    stated = instance_of(padded(p), dtype, np.pad(z - shift, (0, UNKNOWNS - N)))
+    if stated is None:
+        return None
+    e = stated.data["e"] + np.eye(EQUATIONS)[0] * rng.uniform(-0.5, 0.5) * np.finfo(dtype).eps
+    return stated._replace(data=stated.data | dict(e=e), gradient=None)
+
+
 def weakly_active(rng):
     """Two inequalities hold with equality, but have no multiplier."""
     E, G = (on_grid(rng.standard_normal((count, N))) for count in (1, 8))
@@ -209,13 +224,15 @@ def as_quadratic_program(data, P=None, A=None):
 
 def as_constrained(data):
     ineq = (lambda z: data["G"] @ z - data["g"]) if len(data["g"]) else None
-    problem = fx.problems.affine(data["P"], data["q"], box_of(data))
+    problem = fx.problems.affine((data["P"] + data["P"].T) / 2, data["q"], box_of(data))
     return fx.problems.constrained(problem, None, ineq=ineq, eq=lambda z: data["E"] @ z - data["e"])
 
 
 ROUTES = {
-    "quadratic_program": Route(as_quadratic_program, lambda v: v.z, tuple("qeg"), certifies=True),
-    "constrained": Route(as_constrained, lambda v: v.z, tuple("qeg")),
+    "quadratic_program": Route(
+        as_quadratic_program, lambda v: v.z, tuple("qegPEG"), certifies=True
+    ),
+    "constrained": Route(as_constrained, lambda v: v.z, tuple("qegPEG")),
 }
 NEARLY_PARALLEL = {
     "parallel equalities": parallel_equalities,
@@ -233,6 +250,7 @@ DRAWS = {
     "slacks weighted 1e7": small(lambda rng: weighted_slacks(rng, 1e7)),
     "redundant rows": small(redundant),
     "redundant rows, rounded": independently(lambda rng, _: redundant_but_rounded(rng)),
+    "round-off for a zero right-hand side": independently(round_off_for_zero),
     "weakly active rows": small(weakly_active),
     "LP vertex": small(linear(active=7, priced=7)),
     "LP degenerate vertex": small(linear(active=10, priced=10)),
@@ -253,5 +271,5 @@ FAMILIES += [
     for family in FAMILIES
     if family.group == "quadratic_program"
     and not family.name.startswith("LP")
-    and family.name not in ("infeasible", "unbounded")
+    and family.name not in ("infeasible", "unbounded", "round-off for a zero right-hand side")
 ]

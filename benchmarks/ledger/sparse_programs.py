@@ -34,7 +34,13 @@ def draw(rng, dtype, gaps=None, is_redundant=False):
         return None
     data = dict(instance.data)
     A = np.vstack([data.pop("E"), data.pop("G")])
-    return instance._replace(data=data | dict(P=data["P"][P_PATTERN], A=A[A_PATTERN]))
+    gradient = dict(instance.gradient or {})
+    if "E" in gradient:
+        gradient["A"] = np.vstack([gradient.pop("E"), gradient.pop("G")])[A_PATTERN]
+    if gradient:
+        gradient["P"] = gradient["P"][P_PATTERN]
+    data |= dict(P=data["P"][P_PATTERN], A=A[A_PATTERN])
+    return instance._replace(data=data, gradient=gradient or None)
 
 
 def state(data):
@@ -42,7 +48,7 @@ def state(data):
     return as_quadratic_program(data, matrix(data["P"], P_PATTERN), matrix(data["A"], A_PATTERN))
 
 
-ROUTE = ROUTES["quadratic_program"]._replace(state=state)
+ROUTE = ROUTES["quadratic_program"]._replace(state=state, differentiated=tuple("qegPA"))
 DRAWS = {
     "plain": independently(draw),
     **{f"parallel equalities, {apart}": independently(draw, GAPS[apart]) for apart in [*GAPS][:3]},
