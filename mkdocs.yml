@@ -34,6 +34,7 @@ nav:
   - problems.md
   - games.md
   - programs.md
+  - trajectories.md
   - cvxpy.md
   - switching.md
   - Notebooks:
@@ -41,9 +42,12 @@ nav:
       - notebooks/inverse_game.md
       - notebooks/markov_game.md
       - notebooks/tolls.md
+      - notebooks/crossing.md
+      - notebooks/drivers_goals.md
       - notebooks/cvxpy_layer.md
       - notebooks/equilibrium_layer.md
       - notebooks/adversarial.md
+      - notebooks/group_dro.md
       - notebooks/theory.md
       - notebooks/own_direction.md
   - method.md
