@@ -14,7 +14,7 @@ OPTIMISED = {
     "prox",
     "scaling",
     "benchmarks",
-    "ledger",
+    "accuracy_suite",
     "general",
 }
 

@@ -1,14 +1,14 @@
-"""A seeded slice of the ledger in float32, and checks of the ledger's own references."""
+"""A seeded slice of the accuracy suite in float32, and checks of its own references."""
 
 import numpy as np
 import pytest
 
 import flexjax as fx
-from benchmarks import ledger
-from benchmarks.ledger import verdicts, zero_sum_truth
-from benchmarks.ledger.family import Instance, probe
-from benchmarks.ledger.program_truth import Program, instance_of
-from benchmarks.ledger.programs import GAPS, NEARLY_PARALLEL
+from benchmarks import accuracy
+from benchmarks.accuracy import verdicts, zero_sum_truth
+from benchmarks.accuracy.family import Instance, probe
+from benchmarks.accuracy.program_truth import Program, instance_of
+from benchmarks.accuracy.programs import GAPS, NEARLY_PARALLEL
 
 COUNT, SEED = 50, 0
 BY_PIVOTS = "quadratic_program by ActiveSet"
@@ -32,7 +32,7 @@ ONLY_FLAGGED = {
     f"{BY_PIVOTS}: slacks weighted 1e7",
 }
 QUICK = "exact game", "prox: L1"  # These take one compilation each.
-FAMILIES = {family.title: family for family in ledger.FAMILIES}
+FAMILIES = {family.title: family for family in accuracy.FAMILIES}
 
 
 def marked(title):
@@ -43,7 +43,7 @@ def marked(title):
     "title", [marked(title) for title in FAMILIES if title not in ONLY_FLAGGED]
 )
 def test_nothing_is_false_and_enough_is_right(title):
-    tallies = ledger.counts(ledger.trial(FAMILIES[title], np.float32, COUNT, SEED))
+    tallies = accuracy.counts(accuracy.trial(FAMILIES[title], np.float32, COUNT, SEED))
     assert [tally["false"] for tally in tallies] == [0, 0]
     for tally, share in zip(tallies, LOWER_SHARES.get(title, USUAL_SHARES), strict=True):
         assert 100 * tally["right"] >= share * sum(tally.values())
@@ -52,8 +52,8 @@ def test_nothing_is_false_and_enough_is_right(title):
 @pytest.mark.slow
 @pytest.mark.parametrize("title", sorted(ONLY_FLAGGED))
 def test_what_is_beyond_a_method_ends_stalled(title):
-    outcomes = ledger.trial(FAMILIES[title], np.float32, COUNT, SEED)
-    assert [tally["false"] for tally in ledger.counts(outcomes)] == [0, 0]
+    outcomes = accuracy.trial(FAMILIES[title], np.float32, COUNT, SEED)
+    assert [tally["false"] for tally in accuracy.counts(outcomes)] == [0, 0]
     flagged = [x.status for x in outcomes if x.value_verdict == "flagged"]
     assert set(flagged) == {fx.Status.STALLED} and len(flagged) > COUNT / 2
 

@@ -1,10 +1,10 @@
-"""The ledger: how often the solver is right, flagged or false on families of hard problems.
+"""The accuracy suite: how often the solver is right, flagged or false on families of hard problems.
 
-`python -m benchmarks.ledger` prints the table. To look into one instance:
+`python -m benchmarks.accuracy` prints the table. To look into one instance:
 
-    (family,) = ledger.select("quadratic_program: infeasible")
-    outcome = ledger.trial(family, "float32")[7]
-    solution = ledger.solve(family.route, outcome.data, history=True)
+    (family,) = accuracy.select("quadratic_program: infeasible")
+    outcome = accuracy.trial(family, "float32")[7]
+    solution = accuracy.solve(family.route, outcome.data, history=True)
 
 To add a family, append a `Family` to its group's `FAMILIES`. To add the same families under a named
 solver, extend the list below with `family.under(fx.EG())` for each.
