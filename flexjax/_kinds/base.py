@@ -74,6 +74,17 @@ class Outcome(NamedTuple):
     history: Float[Array, "max_steps 5"] | None = None
 
 
+def blank_outcome(
+    z: Vector, active_set: PyTree, request: Request, factor: AbstractInverse | None = None
+) -> Outcome:
+    """The shapes of a kind's outcome, for a caller that must state them before it is traced."""
+    options, count, number = request.options, jnp.int32(0), jnp.zeros((), z.dtype)
+    history = jnp.zeros((options.max_steps, 5), z.dtype) if options.history else None
+    ending = z, count, number, count, jnp.zeros(2, jnp.int32)
+    factor = factor if request.keeps_factor else None
+    return Outcome(*ending, active_set, count, jnp.array(False), factor, history)
+
+
 class AbstractKind(eqx.Module):
     # Whether its work is about the same for every member, so that a CPU runs a batch in blocks.
     is_steady: ClassVar[bool] = True

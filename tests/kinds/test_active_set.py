@@ -164,8 +164,20 @@ def test_a_jax_array_for_p_that_a_jitted_function_closes_over(curvature):
 
 
 @pytest.mark.slow
-def test_two_opposed_rows_without_multipliers_hold_the_solution_still():
-    A, upper = np.float32([[1, -1], [-1, 1]]), np.float32([0, 0])
-    program = lambda q: fx.problems.quadratic_program(np.eye(2, dtype="f"), q, A, None, upper)
-    slopes = jax.grad(lambda q: fx.solve(program(q)).value.z[0])(np.float32([-1, -1]))
-    close(slopes, [-0.5, -0.5], 1e-6)
+@pytest.mark.parametrize("solver", [None, fx.ActiveSet()], ids=["default", "named"])
+def test_constraints_without_multipliers_that_oppose_each_other_are_kept(solver):
+    def slopes(A, lower, upper, prox, targets):
+        program = lambda t: quadratic_program(np.eye(3, dtype=f32), -t, f32(A), lower, upper, prox)
+        first = lambda t: fx.solve(program(t), solver=solver).value.z[0]
+        return jax.vmap(jax.grad(first))(f32(targets))
+
+    ties = [[0, 0, 0], [0.3, 0.3, 0], [7.7, 7.7, 0], [1, 1, 1], [-1, -1, 1]]
+    # Two inequalities make z₀ = z₁, so both are the mean of their targets.
+    close(slopes([[1, -1, 0], [-1, 1, 0]], None, 0, None, ties), np.tile([0.5, 0.5, 0], 5), 1e-6)
+    # An equation and two bounds leave only z₀ = z₁ = 0, whatever the targets.
+    close(slopes([[1, 1, 0]], 0, 0, fx.prox.NonNegative(), ties), np.zeros(15), 1e-6)
+    # A huge unknown elsewhere does not make these bounds count as met.
+    far = [[0.5, 0.5, 1e7]] * 5
+    close(slopes([[1, 1, 0]], 1, 1, fx.prox.NonNegative(), far), np.tile([0.5, -0.5, 0], 5), 1e-6)
+    # Independent bounds are left out, so that training can start from zero.
+    close(slopes([[1, 1, 1]], None, 1, fx.prox.NonNegative(), ties[:1]), [1, 0, 0], 1e-6)

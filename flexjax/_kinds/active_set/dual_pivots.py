@@ -15,17 +15,18 @@ from jax import lax
 
 from ..._flat.bounds import Active
 from ..._linalg.tableau import Pivot, marks, only_if, pivot_at, pivot_while
+from ..._schedule.branches import unless
 from ..._schedule.sums import sums
-from ..._util.arrays import Count, Matrix, Scalar, Vector, eps, take
+from ..._util.arrays import Count, Matrix, Scalar, Vector, eps, select, take
 
 
 class Pivots(NamedTuple):
     diagonal: Vector  # of the tableau
     basics: Vector  # the value of an inactive row, and the multiplier of an active one
     sizes: Vector  # of the numbers that each value has come from
-    sides: Active
+    active: Active
     row: Count  # the one that is being brought in; −1 between two
-    price: Scalar  # its multiplier so far
+    multiplier: Scalar  # its multiplier so far
     stuck_side: Count  # on which that row is violated, if no pivot can bring it in; else 0
     taken: Count
     pivots_left: Count
@@ -38,13 +39,13 @@ def first_pivots(tableau: Matrix, rows: Matrix, z: Vector, most: int) -> Pivots:
     return Pivots(*start, stuck_side=zero, taken=zero, pivots_left=zero + most + 1)
 
 
-def refreshed(last: Pivots, rows: Matrix, z: Vector, forces: Vector, most: int) -> Pivots:
-    """From the refined solution on the last sides, which has shed the pivots' rounding."""
+def refreshed(last: Pivots, rows: Matrix, z: Vector, multipliers: Vector, most: int) -> Pivots:
+    """From the refined solution on the last active set, which has shed the pivots' rounding."""
     return last._replace(
-        basics=jnp.where(last.sides != 0, forces, rows @ z),
+        basics=jnp.where(last.active != 0, multipliers, rows @ z),
         sizes=jnp.abs(rows) @ jnp.abs(z),
         row=jnp.int32(-1),
-        price=0 * last.price,
+        multiplier=0 * last.multiplier,
         stuck_side=jnp.int32(0),
         pivots_left=most + 1 - last.taken,
     )
@@ -61,8 +62,8 @@ def pivot_to_optimum(
     floors, weights = margin * first, lax.rsqrt(jnp.where(first > 0, first, 1))
 
     def choose(tableau: Matrix, last: Pivots) -> tuple[Pivot, Pivots]:
-        basics, sides = last.basics, last.sides
-        is_active, is_free = sides != 0, last.diagonal > floors
+        basics, active = last.basics, last.active
+        is_active, is_free = active != 0, last.diagonal > floors
         beyond = jnp.maximum(lower - basics, basics - upper) - margin * last.sizes
         # Equations come first, even those that hold already, since the derivative must keep them.
         # Taking the one that the others span least keeps the tableau's rounding small.
@@ -85,7 +86,7 @@ def pivot_to_optimum(
         full /= jnp.maximum(slope, floor)
         # A row that is spanned can only replace one that has a real share in it.
         is_real = (slope > floor) | (moves**2 > floor * last.diagonal)
-        falls = ~is_equation & (sides.astype(moves.dtype) * moves < 0) & is_real
+        falls = ~is_equation & (active.astype(moves.dtype) * moves < 0) & is_real
         ratios = jnp.where(falls, jnp.maximum(-basics / moves, 0), jnp.inf)
         is_blocked, length = jnp.min(ratios) < full, jnp.minimum(jnp.min(ratios), full)
         k = jnp.where(is_blocked, lax.argmin(ratios, 0, jnp.int32), j)
@@ -93,15 +94,15 @@ def pivot_to_optimum(
         goes_on = is_needed & (length < jnp.inf) & (last.pivots_left > 1)
         length = jnp.where(goes_on, length, 0)
         pivot = only_if(goes_on, pivot_at(tableau, take(tableau, k, 1), k, k))
-        is_k, price = marks(basics, pivot.i), last.price + sign * length
-        exchanged = jnp.where(is_active, jnp.where(sides > 0, upper, lower), price)
+        is_k, multiplier = marks(basics, pivot.i), last.multiplier + sign * length
+        exchanged = jnp.where(is_active, jnp.where(active > 0, upper, lower), multiplier)
         return pivot, Pivots(
             diagonal=jnp.where(is_k, pivot.row, last.diagonal - pivot.column * pivot.row),
             basics=jnp.where(is_k, exchanged, basics + length * moves),
             sizes=last.sizes + jnp.where(is_active, 0, length * jnp.abs(moves)),
-            sides=jnp.where(is_k, jnp.where(is_active, 0, side), sides),
+            active=jnp.where(is_k, jnp.where(is_active, 0, side), active),
             row=jnp.where(is_blocked | ~goes_on, j, -1),
-            price=jnp.where(is_blocked, price, 0),
+            multiplier=jnp.where(is_blocked, multiplier, 0),
             stuck_side=jnp.where(
                 is_needed & ~goes_on & (last.pivots_left > 1), side, last.stuck_side
             ),
@@ -110,3 +111,32 @@ def pivot_to_optimum(
         )
 
     return pivot_while(choose, tableau, start)
+
+
+def with_dependent_rows(
+    tableau: Matrix, end: Pivots, first: Vector, met: Active
+) -> tuple[Matrix, Active]:
+    """The tableau and the active set for the derivative. `met` marks the rows on a bound.
+
+    Leaving out independent rows whose multipliers are zero gives a one-sided derivative. But such
+    rows may oppose each other, as an equation written as two inequalities does. Leaving those out
+    would leave the feasible set whichever way the data move, so we bring them in.
+    """
+
+    def freedom(diagonal: Vector, active: Active) -> Vector:
+        """For each row to bring in, the squared share of it that the active rows do not span."""
+        is_open = (active == 0) & (met != 0) & (diagonal > eps(first) ** 0.5 * first)
+        return jnp.where(is_open, diagonal / first, 0)
+
+    def choose(tableau: Matrix, active: Active) -> tuple[Pivot, Active]:
+        shares = freedom(jnp.diagonal(tableau), active)
+        k = lax.argmax(shares, 0, jnp.int32)
+        pivot = only_if(take(shares, k) > 0, pivot_at(tableau, take(tableau, k, 1), k, k))
+        return pivot, jnp.where(marks(active, pivot.i), met, active)
+
+    def brought_in() -> tuple[Matrix, Active]:
+        new = pivot_while(choose, tableau, end.active)
+        return select(jnp.any(was_open & (new[1] == 0)), new, (tableau, end.active))
+
+    was_open = freedom(end.diagonal, end.active) > 0
+    return unless(jnp.sum(was_open) < 2, (tableau, end.active), brought_in)

@@ -15,62 +15,66 @@ from ..._util.arrays import Scalar, Vector, all_finite, divide, eps, finite_or_z
 from .tableaux import LastTableau
 
 
-def solved(model: Model, factor: LastTableau, sides: Active, b: Vector) -> Vector:
+def solved(model: Model, factor: LastTableau, active: Active, b: Vector) -> Vector:
     """The tableau is rough, so its answer is refined against the program. NaN if that fails."""
-    moves, J = model.is_moving(sides), model.linearise(b)[1]
+    moves, J = model.is_moving(active), model.linearise(b)[1]
     size = power_of_two(jnp.max(jnp.abs(b)))
     apply = lambda x: jnp.where(moves, J @ x, x)
     return size * refined(apply, factor.solve, divide(b, size), jnp.int32(0), model.is_dual)
 
 
 def judged(
-    model: Model, factor: LastTableau, sides: Active, near: Vector, start: Vector
-) -> tuple[Candidate, Evidence, Vector]:
-    """The feasible point on these sides, its evidence, and that point before it was clipped."""
-    reached = near + solved(model, factor, sides, -model.equations(near, model.F(near), sides))
+    model: Model, factor: LastTableau, active: Active, near: Vector, start: Vector
+) -> tuple[Candidate, Evidence, Vector, Vector]:
+    """The feasible point on this active set, and the evidence that it is the solution.
+
+    Also that point before it was clipped, and how far round-off can move each of its entries.
+    """
+    reached = near + solved(model, factor, active, -model.equations(near, model.F(near), active))
     has_settled = all_finite(reached) & (factor.inverse[0, 0] > 0)
-    reached = model.snapped(jnp.where(has_settled, reached, 0), sides)
-    has_crossed = model.is_dual & ~model.is_fixed & (reached * sides.astype(start.dtype) < 0)
+    reached = model.snapped(jnp.where(has_settled, reached, 0), active)
+    has_crossed = model.is_dual & ~model.is_fixed & (reached * active.astype(start.dtype) < 0)
     at = model.candidate(model.feasible(jnp.where(has_crossed, 0, reached)))
-    moves, J = model.is_moving(sides), model.linearise(start)[1]
+    moves, J = model.is_moving(active), model.linearise(start)[1]
     own = lambda x: jnp.where(moves, x, 0)
     system = System(J.__matmul__, factor.solve, lambda x: spread(J, own(x)), moves, model.is_dual)
 
     def measure(system: System, error: Vector, terms: Vector) -> Sensitivity:
         found, n = of_regular(system, error, terms), len(factor.inverse)
-        forces = jnp.where(model.is_dual, reached, -at.F)
-        hidden = _hidden_move(model, factor, sides, reached[:n], forces)
+        multipliers = jnp.where(model.is_dual, reached, -at.F)
+        hidden = _hidden_move(model, factor, active, reached[:n], multipliers)
         moves = jnp.pad(hidden * jnp.sqrt(jnp.diagonal(factor.inverse)), (0, start.size - n))
         return found._replace(step=jnp.maximum(found.step, moves))
 
     assert model.affine is not None
     offset, floor = model.affine[0], scale_floor(model.problem, start)
     terms = Terms(spread(J, at.value), finite_or_zero(at.F - offset), offset, True, 0)
-    evidence, _ = evidence_from(system, at, terms, floor, None, measure=measure)
+    evidence, found = evidence_from(system, at, terms, floor, None, measure=measure)
     uncertainty = jnp.where(has_settled, evidence.uncertainty, jnp.inf)
-    return at, evidence._replace(uncertainty=uncertainty), reached
+    return at, evidence._replace(uncertainty=uncertainty), reached, found.error_estimate
 
 
 def _hidden_move(
-    model: Model, factor: LastTableau, sides: Active, z: Vector, forces: Vector
+    model: Model, factor: LastTableau, active: Active, z: Vector, multipliers: Vector
 ) -> Scalar:
-    """How far the solution can be from that of these sides, in the norm of P.
+    """How far the solution can be from that of this active set, in the norm of P.
 
     An active row may pull the wrong way. An inactive one may be violated, or so nearly met that
     rounding leaves it open; the more nearly the active rows span it, the further it then moves z.
     """
-    G, first = factor.rows, len(sides) - len(factor.rows)
-    lower, upper, forces = model.lower[first:], model.upper[first:], forces[first:]
+    G, first = factor.rows, len(active) - len(factor.rows)
+    lower, upper, multipliers = model.lower[first:], model.upper[first:], multipliers[first:]
     values, is_equation = G @ z, lower == upper
-    sides = jnp.where(factor.is_active, sides[first:], jnp.where(upper + lower < 2 * values, 1, -1))
-    sides = jnp.where(is_equation, 0, sides).astype(z.dtype)
+    nearer_bound = jnp.where(upper + lower < 2 * values, 1, -1)
+    signs = jnp.where(factor.is_active, active[first:], nearer_bound)
+    signs = jnp.where(is_equation, 0, signs).astype(z.dtype)
     lengths = jnp.sqrt(G**2 @ jnp.diagonal(factor.inverse))
-    pulled = jnp.max(jnp.where(factor.is_active, jnp.maximum(-sides * forces, 0) * lengths, 0))
+    pulled = jnp.max(jnp.where(factor.is_active, jnp.maximum(-signs * multipliers, 0) * lengths, 0))
     doubts = jnp.maximum(lower - values, values - upper) + eps(z) * (jnp.abs(G) @ jnp.abs(z))
     is_open = ~factor.is_active & ((doubts > 0) | is_equation)
 
     def by_open_rows() -> Scalar:
-        slopes = factor.slopes(sides)
+        slopes = factor.slopes(signs)
         # An equation that is left out must be redundant, or the derivative would not keep it.
         moves = jnp.where(is_equation, jnp.inf, doubts / slopes)
         return jnp.maximum(pulled, jnp.max(jnp.where(is_open & (slopes != 0), moves, 0)))

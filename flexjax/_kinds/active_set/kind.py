@@ -24,9 +24,9 @@ from ..._solvers.direct import AbstractDirectSolver
 from ..._success import Tolerance, accepts
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, power_of_two
 from ..._util.inputs import is_sparse
-from ..base import AbstractKind, Outcome, Request, status_of
+from ..base import AbstractKind, Outcome, Request, blank_outcome, status_of
 from ..bounded import AbstractBounded, Bounds
-from .dual_pivots import Pivots, first_pivots, pivot_to_optimum, refreshed
+from .dual_pivots import Pivots, first_pivots, pivot_to_optimum, refreshed, with_dependent_rows
 from .evidence import judged, solved
 from .tableaux import LastTableau, Tableaux, stiffened, tableaux_of
 
@@ -80,15 +80,15 @@ class Pivoted(AbstractBounded):
         return self.is_default
 
     def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
-        like = eqx.filter_eval_shape(blank_outcome, problem, request)
+        like = eqx.filter_eval_shape(blank_pivoted, problem, request)
         is_shared = lambda _, problem, *rest: problem.operator.P
         ways = (Pivoted._together, 0), (AbstractBounded.solve, 0)
         return if_shared(is_shared, *ways, self, problem, z0, request, like=like)
 
     def _together(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         program: Any = problem.operator
-        kind = dataclasses.replace(self, shared=_tables(program.P, program.A, _has_box(problem)))
-        return AbstractBounded.solve(kind, problem, z0, request)
+        shared = _tableaux_of(program.P, program.A, _has_box(problem))
+        return AbstractBounded.solve(dataclasses.replace(self, shared=shared), problem, z0, request)
 
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         tableaux = self._definite_tableaux(problem)
@@ -96,21 +96,24 @@ class Pivoted(AbstractBounded):
         max_steps, most = request.options.max_steps, _PIVOTS_PER_ROW * len(tableaux.rows)
         most = most if self.is_default else min(most, max_steps)
         goal = request.tolerance, model.problem.over_scaling(z0)
-        tableau, end, _, at, residual, is_right, _ = _by_rounds(model, tableaux, *goal, most)
-        factor = LastTableau(tableaux.inverse, tableaux.rows, tableau, end.sides != 0)
-        sides = jnp.pad(end.sides, (z0.size - len(tableau), 0))
+        last = _by_rounds(model, tableaux, *goal, most)
+        end, at, residual, is_right = last.end, last.at, last.residual, last.is_right
+        first, diagonal = z0.size - len(tableaux.rows), jnp.diagonal(tableaux.tableau)
+        met = jnp.where(is_right, _met_bounds(model, tableaux.rows, at, last.round_off)[first:], 0)
+        tableau, active = with_dependent_rows(last.tableau, end, diagonal, met)
+        factor = LastTableau(tableaux.inverse, tableaux.rows, tableau, active != 0)
+        active = jnp.pad(active, (first, 0))
         steps = jnp.int32(1) if self.is_default else end.taken
         status = status_of(is_right, residual, steps >= max_steps)
         point = at.value
         if not self.is_default:
             found = point, status
-            disprove = lambda: _disproved(model, factor, sides, end, *found)
+            disprove = lambda: _disproved(model, factor, active, end, *found)
             point, status = unless(is_right | (end.stuck_side == 0), found, disprove)
         ending = point, status, residual, steps, evals(problem, 3, 0)
-        sides = model.with_side_of_equal_bounds(sides, at.value, at.F)
-        held = _with_weakly_active_rows(model, sides, at) if self.is_default else sides
-        active_set = Bounds(tableaux.scaling, held, jnp.zeros_like(point))
-        return Outcome(*ending, active_set, jnp.int32(0), jnp.all(held == sides), factor)
+        active = model.with_side_of_equal_bounds(active, at.value, at.F)
+        active_set = Bounds(tableaux.scaling, active, jnp.zeros_like(point))
+        return Outcome(*ending, active_set, jnp.int32(0), jnp.array(True), factor)
 
     def fall_back(
         self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
@@ -138,24 +141,21 @@ class Pivoted(AbstractBounded):
             tableaux, made = last
             return (made == 0) | ((made == 1) & ~tableaux.is_definite & jnp.any(is_equation))
 
-        start = self.shared or blank_like(_tables.eval_shape(program.P, program.A, has_box))
+        start = self.shared or blank_like(_tableaux_of.eval_shape(program.P, program.A, has_box))
         return lax.while_loop(goes_on, make, (start, jnp.int32(self.shared is not None)))[0]
 
 
-_tables = jax.jit(tableaux_of, static_argnums=2)
+_tableaux_of = jax.jit(tableaux_of, static_argnums=2)
 
 
-def _with_weakly_active_rows(model: Model, sides: Active, at: Candidate) -> Active:
-    """The active set for the derivative, with the rows that hold though their multiplier is zero.
-
-    Dropping one such constraint gives a one-sided derivative. Dropping two that oppose each other
-    would leave the feasible set whichever way the data move.
-    """
-    x = model.swap(at.value, -at.F)[0]
-    near = 4 * eps(x) * jnp.max(jnp.where(model.is_dual, 0, jnp.abs(at.value)))
-    met = model.active_set(jnp.stack([x <= model.lower + near, x >= model.upper - near]))
-    is_weak = (sides == 0) & (met != 0)
-    return jnp.where(is_weak & model.is_dual & (jnp.sum(is_weak) > 1), met, sides)
+def _met_bounds(model: Model, rows: Matrix, at: Candidate, round_off: Vector) -> Active:
+    """The bounds that the point lies on, up to its round-off, with a multiplier or without."""
+    x, n = model.swap(at.value, -at.F)[0], rows.shape[1]
+    sizes = jnp.abs(at.value[:n])
+    # An entry that has cancelled to zero keeps a trace of the larger ones that it came from.
+    round_off = round_off[:n] + eps(x) * sizes + eps(x) ** 1.5 * jnp.max(sizes)
+    near = 4 * jnp.pad(jnp.abs(rows) @ round_off, (x.size - len(rows), 0))
+    return model.active_set(jnp.stack([x <= model.lower + near, x >= model.upper - near]))
 
 
 def _has_box(problem: FlatProblem) -> bool:
@@ -164,14 +164,13 @@ def _has_box(problem: FlatProblem) -> bool:
     return len(program.A) == 0 or not all(x.is_free or x.is_dual for x in problem.proxes)
 
 
-def blank_outcome(problem: FlatProblem, request: Request) -> Outcome:
+def blank_pivoted(problem: FlatProblem, request: Request) -> Outcome:
     program: Any = problem.operator
-    z, count = jnp.zeros(problem.layout.size, problem.layout.dtype), jnp.int32(0)
+    z = jnp.zeros(problem.layout.size, problem.layout.dtype)
     k, n = z.size if _has_box(problem) else len(program.A), len(program.P)
     V, G, tableau = (jnp.zeros(shape, z.dtype) for shape in ((n, n), (k, n), (k, k)))
-    factor = LastTableau(V, G, tableau, jnp.zeros(k, bool)) if request.keeps_factor else None
-    ending = z, count, z[0], count, evals(problem, 0, 0)
-    return Outcome(*ending, Bounds(z, z.astype(count.dtype), z), count, z[0] > 0, factor)
+    factor = LastTableau(V, G, tableau, jnp.zeros(k, bool))
+    return blank_outcome(z, Bounds(z, z.astype(jnp.int32), z), request, factor)
 
 
 class _Round(NamedTuple):
@@ -179,6 +178,7 @@ class _Round(NamedTuple):
     end: Pivots
     start: Pivots  # of the next round
     at: Candidate
+    round_off: Vector  # how far it can move each entry of the point
     residual: Scalar
     is_right: Flag
     rounds_left: Count
@@ -194,33 +194,32 @@ def _by_rounds(
 
     def one_round(last: _Round) -> _Round:
         tableau, end = pivot_to_optimum(last.tableau, last.start, *fixed)
-        factor = LastTableau(tableaux.inverse, G, tableau, end.sides != 0)
-        sides = jnp.pad(end.sides, (first, 0))
-        at, evidence, reached = judged(model, factor, sides, last.at.value, z0)
+        factor = LastTableau(tableaux.inverse, G, tableau, end.active != 0)
+        active = jnp.pad(end.active, (first, 0))
+        at, evidence, reached, round_off = judged(model, factor, active, last.at.value, z0)
         residual = residual_norm(model.problem.over_scaling(at.error))
         is_right = accepts(evidence, residual, tolerance)
-        start = refreshed(
-            end, G, reached[:n], jnp.where(model.is_dual, reached, -at.F)[first:], most
-        )
+        multipliers = jnp.where(model.is_dual, reached, -at.F)[first:]
+        start = refreshed(end, G, reached[:n], multipliers, most)
         goes_on = ~is_right & (evidence.uncertainty < jnp.inf) & (end.taken > last.start.taken)
         rounds_left = jnp.where(goes_on, last.rounds_left - 1, 0)
-        return _Round(tableau, end, start, at, residual, is_right, rounds_left)
+        return _Round(tableau, end, start, at, round_off, residual, is_right, rounds_left)
 
     start = first_pivots(tableaux.tableau, G, -tableaux.inverse @ model.F(zeros)[:n], most)
-    blank = Candidate(zeros, zeros, zeros), zeros[0], jnp.array(False), jnp.int32(_ROUNDS)
+    blank = Candidate(zeros, zeros, zeros), zeros, zeros[0], jnp.array(False), jnp.int32(_ROUNDS)
     begun = _Round(tableaux.tableau, start, start, *blank)
     return lax.while_loop(lambda last: last.rounds_left > 0, one_round, begun)
 
 
 def _disproved(
-    model: Model, factor: LastTableau, sides: Active, end: Pivots, point: Vector, status: Any
+    model: Model, factor: LastTableau, active: Active, end: Pivots, point: Vector, status: Any
 ) -> tuple[Vector, Any]:
     """A row that no pivot can bring in contradicts the active ones. Its column is the proof."""
     push = jnp.where(model.is_dual, end.stuck_side, -end.stuck_side).astype(point.dtype)
-    b = jnp.where(marks(point, end.row + len(sides) - len(end.sides)), push, 0)
+    b = jnp.where(marks(point, end.row + len(active) - len(end.active)), push, 0)
     length = power_of_two(jnp.maximum(jnp.max(jnp.abs(jnp.where(model.is_dual, 0, point))), 1))
     length /= power_of_two(jnp.asarray(certificates.VIOLATION_PER_MULTIPLIER, point.dtype))
-    ray = model.feasible(length * solved(model, factor, sides, b))
+    ray = model.feasible(length * solved(model, factor, active, b))
     found = jnp.where(model.is_dual, ray, point)
     is_proven = certificates.proves(model, found, True)
     return jnp.where(is_proven, found, point), jnp.where(is_proven, Status.INFEASIBLE.value, status)

@@ -32,13 +32,13 @@ class Tableaux(NamedTuple):
 
 
 def tableaux_of(P: Matrix, A: Matrix, has_box: bool) -> Tableaux:
-    own = _unit_for(jnp.diagonal(P))
+    own = _scaling_for(jnp.diagonal(P))
     inverse, rows = definite_inverse(own[:, None] * P * own[None]), A * own[None]
     inverse = jnp.where(_is_within(inverse, 1 / eps(P)), inverse, 0)
     rows = jnp.concatenate([np.eye(len(P), dtype=P.dtype), rows]) if has_box else rows
     tableau = times_transpose(times_transpose(rows, inverse), rows)
     scaling = jnp.where(
-        np.arange(len(rows)) < len(rows) - len(A), 1, _unit_for(jnp.diagonal(tableau))
+        np.arange(len(rows)) < len(rows) - len(A), 1, _scaling_for(jnp.diagonal(tableau))
     )
     every = jnp.concatenate([own, scaling[len(rows) - len(A) :]])
     return Tableaux(
@@ -51,7 +51,7 @@ def _is_within(inverse: Matrix, condition: float) -> Flag:
     return jnp.all((jnp.diagonal(inverse) > 0.5) & (jnp.diagonal(inverse) < condition))
 
 
-def _unit_for(curvature: Vector) -> Vector:
+def _scaling_for(curvature: Vector) -> Vector:
     is_usable = (curvature > 0) & (curvature < jnp.inf)
     return power_of_two(lax.rsqrt(jnp.where(is_usable, curvature, 1)))
 
@@ -89,17 +89,17 @@ class LastTableau(AbstractInverse):
         n, first, active = len(self.inverse), len(b) - len(self.rows), self.is_active
         is_dual, is_held = np.arange(first, len(b)) >= n, jnp.pad(active, (first, 0))[:n]
         given = jnp.where(is_dual & ~active, b[first:], 0)
-        force = jnp.where(is_held, 0, b[:n]) - given @ self.rows
-        misses = self.rows @ (self.inverse @ force) + jnp.where(is_dual, b[first:], -b[first:])
-        prices = jnp.where(active, self.tableau @ jnp.where(active, misses, 0), 0)
-        z = jnp.where(is_held, b[:n], self.inverse @ (force - prices @ self.rows))
-        return jnp.concatenate([z, (prices + given)[n - first :]])
+        rest = jnp.where(is_held, 0, b[:n]) - given @ self.rows
+        misses = self.rows @ (self.inverse @ rest) + jnp.where(is_dual, b[first:], -b[first:])
+        y = jnp.where(active, self.tableau @ jnp.where(active, misses, 0), 0)
+        z = jnp.where(is_held, b[:n], self.inverse @ (rest - y @ self.rows))
+        return jnp.concatenate([z, (y + given)[n - first :]])
 
-    def slopes(self, sides: Vector) -> Vector:
+    def slopes(self, signs: Vector) -> Vector:
         """For each inactive row, how fast z can lower its value on that side, in the norm of P.
 
-        z may leave an active inequality, whose side is in `sides` too, but not an equation, whose
-        side is 0. A redundant row gets 0. The tableau's diagonal holds squares, which lose a slope
+        z may leave an active inequality, whose side is in `signs` too, but not an equation, whose
+        sign is 0. A redundant row gets 0. The tableau's diagonal holds squares, which lose a slope
         below the root of the rounding, so we subtract the active rows from the row itself.
         """
         active, G, V = self.is_active, self.rows, self.inverse
@@ -108,7 +108,7 @@ class LastTableau(AbstractInverse):
         rest_after = lambda shares: G - times_transpose(shares, G.T)
         shares += times_transpose(times_transpose(times_transpose(rest_after(shares), V), G), inner)
         rest, weights = rest_after(shares), jnp.diagonal(V)
-        may_leave = (sides[None] != 0) & (sides[:, None] * shares * sides[None] >= 0)
+        may_leave = (signs[None] != 0) & (signs[:, None] * shares * signs[None] >= 0)
         squares = jnp.sum(times_transpose(rest, V) * rest, axis=1)
         squares += jnp.where(may_leave, shares**2, 0) @ divide(1, jnp.diagonal(inner))
         terms = G**2 @ weights

@@ -11,7 +11,7 @@ from ..._schedule.float64 import in_float64
 from ..._util.arrays import Vector
 from ..base import Outcome, Request
 from ..bounded import AbstractBounded
-from .kind import Pivoted, blank_outcome
+from .kind import Pivoted, blank_pivoted
 
 
 class WidePivoted(AbstractBounded):
@@ -26,7 +26,7 @@ class WidePivoted(AbstractBounded):
 
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         request = dataclasses.replace(request, keeps_factor=False)
-        like = eqx.filter_eval_shape(blank_outcome, problem, request)
+        like = eqx.filter_eval_shape(blank_pivoted, problem, request)
         return in_float64(_attempt, self.narrow, problem, z0, request, like=like)
 
     def fall_back(self, *args: Any, **named: Any) -> Outcome:
