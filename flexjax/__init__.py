@@ -27,7 +27,7 @@ from ._solvers.flex import FLEX, IFLEX, ProxFLEX
 from ._solvers.graal import GRAAL
 from ._solvers.tseng import Tseng
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "EAG",

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
+from optax import apply_updates
 
 from ._util.arrays import divide
 from .prox._base import AbstractProx, along_pairs
@@ -19,7 +20,7 @@ from .prox._simplex import Simplex
 
 class Split(NamedTuple):
     field: PyTree  # what the optimiser gets
-    finish: Callable[[PyTree], PyTree]  # from its update to the new parameters
+    to_parameters: Callable[[PyTree], PyTree]  # from its update to the new parameters
 
 
 class Rule(NamedTuple):
@@ -44,7 +45,7 @@ class Rule(NamedTuple):
     def split(self, z: PyTree, g: PyTree, trial: PyTree, step: ArrayLike | None) -> Split:
         """`trial` is the update that the optimiser would make from the gradient g."""
         if self.is_box:
-            return Split(g, lambda change: self.apply(_add(z, change), step))
+            return Split(g, lambda change: self.apply(apply_updates(z, change), step))
         if self.is_mirrored:
             return _multiplicative(self.prox, z, g)
         is_penalty = getattr(self.prox, "is_penalty", step is not None)
@@ -57,7 +58,8 @@ class Rule(NamedTuple):
         residual = jax.tree.map(lambda a, b: divide(a - b, jnp.asarray(gamma, a.dtype)), z, z_bar)
         # The residual holds a subgradient already. We put that back before the prox takes it again.
         held = jax.tree.map(jnp.subtract, v, z_bar)
-        return Split(residual, lambda change: self.apply(_add(_add(z, change), held), step))
+        moved = lambda change: apply_updates(apply_updates(z, change), held)
+        return Split(residual, lambda change: self.apply(moved(change), step))
 
 
 def rule_for(prox: Any, is_mirrored: bool) -> Rule:
@@ -75,12 +77,8 @@ def _multiplicative(simplex: Simplex, z: PyTree, g: PyTree) -> Split:
         return total * jax.nn.softmax(jnp.log(jnp.maximum(z, jnp.finfo(z.dtype).tiny)) + change)
 
     centred = lambda z, g: g - divide(jnp.vdot(z, g), jnp.sum(z))
-    finish = lambda change: along_pairs(times_exp, z, change, simplex.axis, simplex.total)
-    return Split(along_pairs(centred, z, g, simplex.axis), finish)
-
-
-def _add(x: PyTree, y: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: (x + y).astype(jnp.result_type(x)), x, y)
+    to_parameters = lambda change: along_pairs(times_exp, z, change, simplex.axis, simplex.total)
+    return Split(along_pairs(centred, z, g, simplex.axis), to_parameters)
 
 
 def _largest(tree: PyTree) -> Array:

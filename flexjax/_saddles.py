@@ -23,8 +23,8 @@ def _curvature(problem: FlatProblem, v: Vector, own: Vector, move: Vector, step:
     slope = lambda fn, at, move: (fn(at + move) - fn(at - move)) / 2
     prox = lambda v: problem.prox(v, step)
     free = own * slope(prox, v, move)
-    force = own * (step * slope(problem.F, prox(v), free) + move - free)
-    return own * slope(prox, v, force)
+    image_of_move = own * (step * slope(problem.F, prox(v), free) + move - free)
+    return own * slope(prox, v, image_of_move)
 
 
 def constrained_players_at_saddles(problem: Problem, value: PyTree, lipschitz: float) -> list[int]:

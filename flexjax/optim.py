@@ -220,7 +220,7 @@ def _with_proxes(
         ]
         change, state = advance(joined([split.field for split in splits]))
         pairs = zip(splits, blocks, strict=True)
-        ends = [split.finish(part(jax.tree.leaves(change), at)) for split, (_, at) in pairs]
+        ends = [split.to_parameters(part(jax.tree.leaves(change), at)) for split, (_, at) in pairs]
     return jax.tree.map(jnp.subtract, joined(ends), params), state
 
 

@@ -48,7 +48,7 @@ def test_a_job_keeps_to_its_budget_of_operations(name):
     assert 100 < len(re.findall(r'= "?(?:stablehlo|chlo)\.(?!constant)', text)) <= BUDGETS[name]
 
 
-def test_without_jit_a_safeguard_is_traced_only_if_some_member_needs_it(monkeypatch):
+def test_without_jit_a_fallback_is_traced_only_if_some_member_needs_it(monkeypatch):
     calls, fall_back = [], Logit.fall_back
     monkeypatch.setattr(Logit, "fall_back", lambda *args: calls.append(1) or fall_back(*args))
 

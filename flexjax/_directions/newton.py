@@ -1,6 +1,6 @@
 """Semismooth Newton (Qi and Sun 1993) on proximal-point subproblems (Rockafellar 1976).
 
-Plain Newton cycles between the pieces of a nonsmooth problem, and runs away along the
+Plain Newton cycles between the active sets of a nonsmooth problem, and runs away along the
 null space of a singular one. So we solve 0 ∈ F(y) + μ(y − anchor) + ∂g(y) instead. That
 problem is strongly monotone, and its solution is nearer than the anchor to every true
 solution. Once it is solved well enough (Solodov and Svaiter 1999), the anchor moves

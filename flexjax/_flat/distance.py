@@ -17,9 +17,9 @@ from .point import Candidate
 from .probing import Terms
 from .problem import FlatProblem
 
-# An equation such as z₁ = z₂ has no data to give its unknowns a size. They borrow this share of
+# An equation such as z₁ = z₂ has no data to give its unknowns a size. They get this share of
 # the largest unknown's.
-_BORROWED = 0.05
+_LEAST_SHARE = 0.05
 
 
 def scale_floor(problem: FlatProblem, start: Vector) -> Scalar:
@@ -54,7 +54,7 @@ def evidence_from(
     # An unknown's size is the least at which it would dominate its equations. Its own value will
     # not do, since that can be near zero by chance.
     has_data = jnp.abs(terms.total - at.error) > 0.1 * terms.size
-    share = jnp.where(has_data, 100 * precision, _BORROWED).astype(z.dtype)
+    share = jnp.where(has_data, 100 * precision, _LEAST_SHARE).astype(z.dtype)
     rows = jnp.maximum(made_of, share * system.spread(largest))
     sizes = divide(1, system.spread(jnp.where(system.is_moving, divide(1, rows), 0)))
     sizes = jnp.maximum(jnp.where(sizes > 0, sizes, largest), jnp.abs(z))
@@ -68,7 +68,7 @@ def evidence_from(
     is_regular = found.rank == Rank.REGULAR.value
     hidden = jnp.zeros_like(step)
     if origin is not None:
-        hidden = unless(is_regular, hidden, lambda: swamped(at, terms, origin(), found.flat))
+        hidden = unless(is_regular, hidden, lambda: hidden_error(at, terms, origin(), found.flat))
 
     distance = jnp.where(step <= 2 * error_estimate, 0, step)
     if system.is_dual is not None and origin is not None:
@@ -96,15 +96,15 @@ def evidence_from(
     return Evidence(at.error, made_of, distance, uncertainty), found
 
 
-def swamped(at: Candidate, terms: Terms, origin: Candidate, flat: Vector) -> Scalar:
+def hidden_error(at: Candidate, terms: Terms, origin: Candidate, flat: Vector) -> Scalar:
     """The share of the error at the origin that could hide in the point's error and rounding.
 
     On a problem with no solution the iterates run off in a `flat` direction, in which F is
     constant. The terms grow and cancel, until any error looks small beside them.
     """
-    error_estimate = jnp.abs(at.error) + eps(flat) / 2 * terms.size
+    with_rounding = jnp.abs(at.error) + eps(flat) / 2 * terms.size
     hidden, own, there, inner, outer = norms(
-        flat * error_estimate, flat * origin.error, origin.error, origin.value, at.value
+        flat * with_rounding, flat * origin.error, origin.error, origin.value, at.value
     )
     is_far = outer > 30 * inner  # A point that is not much larger than the origin hides no more.
-    return jnp.where(is_far, divide(hidden, own + _BORROWED * there), 0)
+    return jnp.where(is_far, divide(hidden, own + _LEAST_SHARE * there), 0)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._linalg.base import AbstractInverse, Linear
 from .._linalg.dense import factorise
-from .._linalg.sparse import Sparse, shifted_inverse, solver_for
+from .._linalg.sparse import Sparse, weighted_inverse
 from .._schedule.one_kernel import LARGEST_INLINED, inlined
 from .._util.arrays import Matrix, Scalar, Vector, finite_or_zero
 from .problem import FlatProblem
@@ -109,11 +109,9 @@ def newton_system(
     """The factor of ∂r/∂z with μ on the Jacobian's diagonal, and its solve. μ may be a vector."""
     if isinstance(jacobian, Sparse):  # The prox is then entrywise.
         slopes = dP(jnp.ones(problem.layout.size, step.dtype))
-        system = jacobian, slopes * step, (1 - slopes) + slopes * step * mu
-        inverse = shifted_inverse(*system)
-        return inverse, solver_for(*system, inverse)
-    shift = jnp.reshape(mu, (1, -1)) * jnp.eye(len(jacobian), dtype=jacobian.dtype)
-    inverse = factorise(residual_jacobian(problem, dP, step * (jacobian + shift)))
+        return weighted_inverse(jacobian, slopes * step, (1 - slopes) + slopes * step * mu)
+    diagonal = jnp.reshape(mu, (1, -1)) * jnp.eye(len(jacobian), dtype=jacobian.dtype)
+    inverse = factorise(residual_jacobian(problem, dP, step * (jacobian + diagonal)))
     return inverse, inverse.solve
 
 

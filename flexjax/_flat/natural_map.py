@@ -80,8 +80,8 @@ class Face(NamedTuple):
     is_free: Mask  # the entries that the prox does not clamp
     is_tied: Mask  # those that it ties together, so that its derivative rounds too
 
-    def least_shift(self) -> Vector:
-        """For each row, a shift just above its rounding, in the scaling that suits this face.
+    def regularisation(self) -> Vector:
+        """For each row, what to add to the diagonal: just over its rounding, once equilibrated.
 
         Float64 can afford a wider margin than float32.
         """
@@ -123,10 +123,10 @@ def face_at(
 
 
 def factorised(problem: FlatProblem, z: Vector, step: Scalar) -> tuple[AbstractInverse, System]:
-    """The factor on the active set at z, with the least shift."""
+    """The factor on the active set at z, with the least regularisation."""
     F, jacobian = value_and_matrix(problem, z)
     _, face = face_at(problem, jacobian, prox_input(problem, z, F, step), step)
-    inverse, solve = newton_system(problem, face.dP, face.jacobian, step, face.least_shift())
+    inverse, solve = newton_system(problem, face.dP, face.jacobian, step, face.regularisation())
     return inverse, face.system(solve, problem.is_dual)
 
 

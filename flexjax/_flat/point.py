@@ -111,14 +111,14 @@ def beyond_rounding(change: Vector, F: Vector) -> Vector:
     return jnp.where(jnp.abs(change) <= 2 * eps(F) * jnp.abs(F), 0, change)
 
 
-def _blurred(z: Vector, move: Vector) -> Vector:
+def _with_rounding(z: Vector, move: Vector) -> Vector:
     """|move| plus its rounding error, so that noise in F is not taken for a slope."""
     return jnp.abs(move) + 4 * eps(z) * jnp.abs(z)
 
 
 def slope_ratio(z: Vector, F: Vector, move: Vector, change: Vector, step: Scalar) -> Scalar:
     """γ‖change‖/‖move‖, where F changed by `change` over `move`."""
-    return divide(*norms(step * beyond_rounding(change, F), _blurred(z, move)))
+    return divide(*norms(step * beyond_rounding(change, F), _with_rounding(z, move)))
 
 
 def _merit_terms(z: Vector, z_bar: Vector, w: Vector, change: Vector) -> Vector:
@@ -153,7 +153,7 @@ def evaluate(problem: FlatProblem, z: Vector, F: Vector, step: Scalar) -> Point:
         r, gap, merit = push, change**2, push**2
     else:
         r, gap, merit = z - z_bar, (w - z_bar) ** 2, _merit_terms(z, z_bar, w, change)
-    terms = merit, gap, beyond_rounding(change, push) ** 2, _blurred(z, r) ** 2
+    terms = merit, gap, beyond_rounding(change, push) ** 2, _with_rounding(z, r) ** 2
     merit, gap, rise, run = sums(*(lax.stop_gradient(terms) if problem.is_unrolled else terms))
     return Point(z, F, z_bar, r, step, merit, Extragradient(F_bar, w, gap, rise, run))
 

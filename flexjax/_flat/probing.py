@@ -96,8 +96,8 @@ def slopes_at(problem: FlatProblem, z: Vector, dense: bool) -> Slopes:
         return slopes_from(*value_and_jacobian(problem, z))
 
     def by_difference(move: Vector) -> Vector:
-        size, force = norms(z, F)
-        return slope_along(problem, z, F, move, jnp.where(size > 0, size, force))
+        size, size_of_F = norms(z, F)
+        return slope_along(problem, z, F, move, jnp.where(size > 0, size, size_of_F))
 
     F, push = jax.linearize(problem.F, z) if has_derivative else (problem.F(z), by_difference)
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .._flat.problem import FlatProblem
-from .._linalg.base import AbstractInverse, Linear
+from .._linalg.base import AbstractInverse, Linear, transposed_if
 from .._linalg.krylov import corrected, least_squares
 from .._linalg.refinement import refined
 from .._linalg.sensitivity import Rank
@@ -80,9 +80,8 @@ class Linearised(eqx.Module):
         return system._or_least_squares(x, rank, b, transposed)
 
     def _apply(self, transposed: bool) -> Linear:
-        point = self.outcome.point
-        forward = self.kind.linearise(self.problem, point, self.outcome.active_set)
-        return (lambda y: jax.linear_transpose(forward, point)(y)[0]) if transposed else forward
+        point, active_set = self.outcome.point, self.outcome.active_set
+        return transposed_if(transposed, self.kind.linearise(self.problem, point, active_set))
 
     def _refined(self, factor: AbstractInverse, rank: Count, b: Vector, transposed: bool) -> Vector:
         apply, sparsity = self._apply(transposed), self.problem.sparsity

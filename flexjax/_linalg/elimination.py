@@ -6,9 +6,10 @@ updates can all run at once. What is left when the matrix has filled up is facto
 Every round must do work in proportion to the graph that it reads, so planning takes time in
 proportion to the plan. On a band that gives cyclic reduction, which is nested dissection.
 
-Any order is exact, but not every order rounds well. An equation's multiplier has only the shift on
-its diagonal, and taking that as a pivot swamps its unknowns' own slopes. So where it costs little
-more, a multiplier waits for its unknowns, which gives Cholesky's stable method (Bridson 2007).
+Any order is exact, but not every order rounds well. An equation's multiplier has only the
+regularisation on its diagonal, and taking that as a pivot swamps its unknowns' own slopes. So where
+it costs little more, a multiplier is eliminated after its unknowns, which gives Cholesky's stable
+method (Bridson 2007). We say that it waits for them.
 
 The factor is one array of slots: the diagonal, then a pair for each edge from a pivot to a later
 unknown, below and above the diagonal, then the dense tail, and last a zero and a one for padding.
@@ -31,7 +32,7 @@ _DENSE_FROM, _DENSE_SPEED = 1 / 10, 40
 # No library gives the inertia, and on a small block our own loop for it is slow.
 _SMALL, _SMALL_DENSE_FROM = 256, 0.9
 # Waiting mostly adds about a quarter to the work. An unknown in very many rows can add far more.
-_PRICE_OF_WAITING = 3
+_COST_OF_WAITING = 3
 # A round takes higher degrees too until it makes an update for every so many entries of the graph.
 # That adds fill, so we ask for little until planning has read many entries.
 _READS_PER_UPDATE, _READS_PER_UPDATE_IN_HASTE, _HASTE_FROM = 256, 16, 50_000_000
@@ -82,7 +83,7 @@ def plan_elimination(
     is_steadier = has_duals and _is_worth_waiting(graph, np.asarray(is_dual))
     # Where waiting is no steadier, it may still leave a much smaller dense part.
     if is_dual is not None and (is_steadier or (has_duals and len(order.tail) > _SMALL)):
-        budget = (_PRICE_OF_WAITING if is_steadier else 1) * order.work
+        budget = (_COST_OF_WAITING if is_steadier else 1) * order.work
         stable = _by_degree(graph, is_dual, min(budget, _MOST_UPDATES), dense_from)
         order = stable if stable and stable.work <= budget else order
     pivots, rounds, links, tail = order

@@ -1,10 +1,10 @@
 """How far an error, and rounding, move the solution of a monotone linear system.
 
 A singular matrix K is no fault: there are then many solutions, and any will do. So the factor is
-that of K plus a small shift, and we refine with it. The corrections die out in every direction
-whose slope exceeds the shift. What is left of them is a flat direction, and it matters whether K
-is really singular there. Two rows that differ by 1e-4 are not the same row, though the slope along
-their difference, 1e-8, is lost in float32. So we test K on the flat direction itself.
+that of K plus a small diagonal δ, and we refine with it. The corrections die out in every direction
+whose slope exceeds δ. What is left of them is a flat direction, and it matters whether K is really
+singular there. Two rows that differ by 1e-4 are not the same row, though the slope along their
+difference, 1e-8, is lost in float32. So we test K on the flat direction itself.
 """
 
 import enum
@@ -31,8 +31,8 @@ from .base import Linear
 # With fewer samples of rounding, all would too often miss the one direction that matters.
 _SAMPLES = 4
 _MOST_PASSES = 8
-_CLEANINGS = 3  # Each leaves the rounding of K over the shift, which is a twelfth at most.
-_SETTLED = 0.03  # Where the slope equals the shift, corrections halve, and are below this in time.
+_CLEANINGS = 3  # Each leaves the rounding of K over δ, which is a twelfth at most.
+_SETTLED = 0.03  # Where the slope equals δ, corrections halve, and are below this in time.
 # The slope, in roundings of its terms, that a redundant row can show. Rounding the data and the
 # direction leaves less than one. A product that rounds, too, leaves more.
 _SINGULAR_WITHIN = 4
@@ -49,7 +49,7 @@ class System(NamedTuple):
     """The equations of the entries that move. All three maps give zero in the others."""
 
     apply: Linear  # K
-    solve: Linear  # with K plus the shift
+    solve: Linear  # with K + δ
     spread: Linear  # from x to the root of Σⱼ(Kᵢⱼxⱼ)², for each row i
     is_moving: Mask
     is_dual: Mask | None  # the multipliers of constraints

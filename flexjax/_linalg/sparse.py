@@ -28,7 +28,7 @@ def _add(x: Vector, indices: Array, amounts: Vector) -> Vector:
 
 
 class Sparse(eqx.Module):
-    """It answers `@`, `abs` and `diagonal` as an array does."""
+    """It answers `@` and `abs` as an array does."""
 
     values: Vector
     plan: Elimination
@@ -41,10 +41,6 @@ class Sparse(eqx.Module):
 
     def __abs__(self) -> "Sparse":
         return Sparse(jnp.abs(self.values), self.plan)
-
-    def diagonal(self) -> Vector:
-        own = jnp.where(self.plan.rows == self.plan.columns, self.values, 0)
-        return _add(jnp.zeros(len(self.plan.diagonal), own.dtype), self.plan.rows, own)
 
 
 class SparseLU(AbstractInverse):
@@ -149,20 +145,16 @@ def is_guessed(J: Matrix | Sparse) -> bool:
     return isinstance(J, Sparse) and J.product is not None
 
 
-def shifted_inverse(J: Matrix | Sparse, weights: Vector, diagonal: Vector) -> AbstractInverse:
-    """For a monotone J whose rows are multiplied by `weights` ≥ 0, plus a `diagonal` > 0."""
-    if isinstance(J, Sparse):
-        return sparse_lu(_take(weights, J.plan.rows) * J.values, diagonal, J.plan)[0]
-    return factorise(weights[:, None] * J + jnp.diag(diagonal))
+def weighted_inverse(
+    J: Sparse, weights: Vector, diagonal: Vector
+) -> tuple[AbstractInverse, Linear]:
+    """For a monotone J whose rows are multiplied by `weights` ≥ 0, plus a `diagonal` > 0.
 
-
-def solver_for(
-    J: Matrix | Sparse, weights: Vector, diagonal: Vector, inverse: AbstractInverse
-) -> Linear:
-    """The solve of `shifted_inverse`, corrected for any entries that J's pattern has missed."""
-    if not is_guessed(J):
-        return inverse.solve
-    return lambda b: corrected(lambda x: weights * (J @ x) + diagonal * x, inverse.solve, b)[0]
+    Returns the factor, and a solve that corrects it for any entries that J's pattern has missed.
+    """
+    inverse = sparse_lu(_take(weights, J.plan.rows) * J.values, diagonal, J.plan)[0]
+    by_products = lambda b: corrected(lambda x: weights * (J @ x) + diagonal * x, inverse.solve, b)
+    return inverse, (lambda b: by_products(b)[0]) if is_guessed(J) else inverse.solve
 
 
 def spread(J: Matrix | Sparse, x: Vector) -> Vector:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._flat.distance import swamped
+from .._flat.distance import hidden_error
 from .._flat.natural_map import origin_of
 from .._flat.point import Candidate, Evals, evals
 from .._flat.probing import Terms, terms_at
@@ -111,7 +111,7 @@ def distance_by_history(
     # If the terms cancel, z itself may be a flat direction along which the iterates ran off.
     hidden, cost = lax.cond(
         total < 0.01 * spread,
-        lambda: (swamped(at, terms, origin_of(problem, at, step), free), evals(problem, 1, 1)),
+        lambda: (hidden_error(at, terms, origin_of(problem, at, step), free), evals(problem, 1, 1)),
         lambda: (jnp.zeros_like(size), evals(problem, 0, 0)),
     )
     return jnp.where(moved == 0, 0, moved / jnp.maximum(size, floor)), hidden, cost

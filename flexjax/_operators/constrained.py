@@ -74,10 +74,10 @@ class KKT(AbstractConstrained):
             )
         values, pull = eqx.filter_vjp(self.constraints, point.z)
         cast = lambda multiplier, value: multiplier.astype(value.dtype)
-        (pressure,) = pull(jax.tree.map(cast, (point.ineq, point.eq), values))
+        (of_constraints,) = pull(jax.tree.map(cast, (point.ineq, point.eq), values))
         add = lambda p, F: None if p is None else F + p
         F = self.F(point.z, *args)
-        field = jax.tree.map(add, pressure, F, is_leaf=lambda x: x is None)
+        field = jax.tree.map(add, of_constraints, F, is_leaf=lambda x: x is None)
         return PrimalDual(field, *jax.tree.map(jnp.negative, values))
 
 

@@ -59,15 +59,13 @@ class GeneralizedKKT(AbstractConstrained):
         )
         owners, strategies = self._multipliers_owners(point), self.F.owners(point.z)
 
-        def pressure(player: Array) -> Array:
-            """The push of the multipliers that this player pays, on their own unknowns."""
-            paid = lambda y, owner, value: jnp.where((owner == player) | (owner < 0), y, 0).astype(
-                value.dtype
-            )
-            (push,) = pull(jax.tree.map(paid, point[1:], owners, values))
+        def of_constraints(player: Array) -> Array:
+            """The constraints' part of the gradient of this player's Lagrangian."""
+            own = lambda y, k, row: jnp.where((k == player) | (k < 0), y, 0).astype(row.dtype)
+            (push,) = pull(jax.tree.map(own, point[1:], owners, values))
             return jnp.where(strategies.astype(np.int32) == player, push, 0)
 
-        pushes = jax.vmap(pressure)(jnp.arange(strategies.max() + 1, dtype=jnp.int32))
+        pushes = jax.vmap(of_constraints)(jnp.arange(strategies.max() + 1, dtype=jnp.int32))
         field = layout.flatten(self.F(point.z, *args)) + jnp.sum(pushes, axis=0)  # pyright: ignore
         return Profile(layout.unflatten(field), *jax.tree.map(jnp.negative, values))
 

@@ -27,7 +27,7 @@ from .deferred import deferred
 from .devices import over_devices
 from .lanes import in_lanes
 from .one_kernel import one_kernel
-from .platform import matmul_precision
+from .platform import on_leaves
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ def scheduled(fn: Callable[..., T], *args: Any, is_steady: bool = False, like: A
 
     If `fn` has no effect, and its result's shape is stated as `like`, it is traced only if used.
     """
-    member, leaves = _on_leaves(fn, args)
+    member, leaves = _jitted(fn, args)
     ways = in_blocks if is_steady else in_turn, in_lanes
     return _with_rule(one_kernel(member), member, ways, leaves, like)
 
@@ -62,7 +62,7 @@ def _scheduled_unless(
     def rest(is_done: Flag, result: T, *args: Any) -> T:
         return unless(is_done, result, lambda: fn(*args))
 
-    member, leaves = _on_leaves(rest, (is_done, result, *args))
+    member, leaves = _jitted(rest, (is_done, result, *args))
     way = partial(those_left, structure=jax.tree.structure(result))
     ways = partial(way, room=None), partial(way, room=room)
     return _with_rule(one_kernel(member), member, ways, leaves, like)
@@ -94,40 +94,28 @@ def if_shared(
     `is_shared` gets the arguments with each array replaced by whether the members share it. Each
     function comes with its `out_axes` for `vmap`, and its result is shaped `like` this.
     """
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    precision = matmul_precision()
-
-    def call(fn: Callable[..., T], *leaves: Array) -> T:
-        with jax.default_matmul_precision(precision):
-            return fn(*eqx.combine(structure.unflatten(leaves), rest))
+    by_default, leaves = on_leaves(alone[0], args)
+    accepts, ways = on_leaves(is_shared, args)[0], (on_leaves(together[0], args)[0], by_default)
 
     def rule(size: int, batched: list[bool], *leaves: Array) -> tuple[T, Any]:
-        shared = eqx.combine(structure.unflatten([not b for b in batched]), rest)
         is_large = jax.export.is_symbolic_dim(size) or size >= FEWEST_LANES
-        fn, out_axes = together if is_large and is_shared(*shared) else alone
-        result = jax.vmap(partial(call, fn), axes(batched), out_axes)(*leaves)
+        is_together = is_large and accepts(*(not b for b in batched))
+        fn, out_axes = (ways[0], together[1]) if is_together else (ways[1], alone[1])
+        result = jax.vmap(fn, axes(batched), out_axes)(*leaves)
         mark = lambda axis, part: jax.tree.map(lambda _: axis is not None, part)
         return result, jax.tree.map(mark, out_axes, result, is_leaf=lambda x: x is None)
 
-    chooser = custom_vmap(deferred(partial(call, alone[0]), like))
+    chooser = custom_vmap(deferred(by_default, like))
     chooser.def_vmap(rule)
     return chooser(*leaves)
 
 
-def _on_leaves(fn: Callable[..., T], args: tuple) -> tuple[Any, list[Array]]:
+def _jitted(fn: Callable[..., T], args: tuple) -> tuple[Any, list[Array]]:
     """`fn` as a jitted function of the arrays in `args`, and those arrays."""
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    precision = matmul_precision()  # A rule may trace `member` again, after `solve` has returned.
-
-    @jax.jit
-    def member(*leaves: Array) -> T:
-        with jax.default_matmul_precision(precision):
-            return fn(*eqx.combine(structure.unflatten(leaves), rest))
-
+    member, leaves = on_leaves(fn, args)
     # A weak type would be lost on the way through a batch, and cause a second trace.
-    return member, [lax.convert_element_type(x, x.dtype) if _is_weak(x) else x for x in leaves]
+    strong = [lax.convert_element_type(x, x.dtype) if _is_weak(x) else x for x in leaves]
+    return jax.jit(member), strong
 
 
 def _is_weak(x: Array) -> bool:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ from jaxtyping import Array
 
 from .lanes import in_lanes
 from .one_kernel import one_kernel
-from .platform import matmul_precision
+from .platform import on_leaves
 
 T = TypeVar("T")
 
@@ -63,14 +62,11 @@ def in_float64(fn: Callable[..., T], *args: Any, like: T, effects: Any = ()) -> 
     `fn` gets its arguments as they are, and must close over no tracer. It is traced late, so any
     `effects` must be stated. The call has no derivative: it belongs inside a derivative rule.
     """
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
+    call, leaves = on_leaves(fn, args)
     shapes, result_structure = jax.tree.flatten(like)
-    precision = matmul_precision()
 
     def rounded(*leaves: Array) -> list[Array]:
-        with jax.default_matmul_precision(precision):
-            found = jax.tree.leaves(fn(*eqx.combine(structure.unflatten(leaves), rest)))
+        found = jax.tree.leaves(call(*leaves))
         return [jnp.asarray(x).astype(s.dtype) for x, s in zip(found, shapes, strict=True)]
 
     results = tuple(ShapedArray(x.shape, x.dtype) for x in shapes)

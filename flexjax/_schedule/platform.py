@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType
@@ -32,6 +33,21 @@ def full_precision() -> Iterator[None]:
     """Trace products at `matmul_precision`. A rule needs its own: JAX may trace it later."""
     with jax.default_matmul_precision(matmul_precision()):
         yield
+
+
+def on_leaves(fn: Callable[..., T], args: tuple) -> tuple[Callable[..., T], list[Any]]:
+    """`fn` as a function of the arrays in `args` alone, and those arrays.
+
+    It keeps the present `matmul_precision`, since a rule may trace it after `solve` has returned.
+    """
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    (leaves, structure), precision = jax.tree.flatten(arrays), matmul_precision()
+
+    def call(*leaves: Any) -> T:
+        with jax.default_matmul_precision(precision):
+            return fn(*eqx.combine(structure.unflatten(leaves), rest))
+
+    return call, leaves
 
 
 def on_finite(routine: Callable[[Matrix], T], matrix: Matrix) -> T:

@@ -117,9 +117,7 @@ def _searched_regret(whole: Staged, flat: FlatProblem, z: Vector, own: Array) ->
 
     def cost(x: Vector) -> Scalar:
         pairs = zip(flat.blocks, flat.split(z.at[own].set(x)), strict=True)
-        return loss(x) + sum(
-            b.prox.penalty(b.layout.unflatten(active_set)) for b, active_set in pairs
-        )
+        return loss(x) + sum(b.prox.penalty(b.layout.unflatten(part)) for b, part in pairs)
 
     def advance(search: _Search) -> _Search:
         state = solver.next_state(reply, search.state)

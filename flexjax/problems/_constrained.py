@@ -32,7 +32,7 @@ def constrained(
 
     The value of the new problem has `.z`, and the multipliers `.ineq` and `.eq`, with
     0 ∈ F(z) + ∂g(z) + ∇ineq(z)ᵀ`.ineq` + ∇eq(z)ᵀ`.eq`. In a game this is the variational
-    equilibrium, where all players face the same prices. The constraints hold to within the
+    equilibrium, where all players have the same multipliers. The constraints hold to within the
     residual; only the prox holds exactly.
 
     The constraints need not be convex. For a `nash` or `composite` problem whose proxes are boxes,

@@ -40,9 +40,9 @@ def generalized_nash(
         z0: The start, with one strategy for each player.
         prox: As in `nash`.
         ineq: For each player, `None` or a smooth function `ineq(z, *args)` ≤ 0 of all strategies.
-            It returns any pytree of arrays. Only that player must keep it, and pays its price.
+            It returns any pytree of arrays. Only that player must keep it, and has its multiplier.
         eq: The same for equations.
-        shared_ineq: One such function that binds every player, at one price for all.
+        shared_ineq: One such function that binds every player, with one multiplier for all.
         shared_eq: The same for equations.
         args: Further arguments to every loss and constraint.
     """

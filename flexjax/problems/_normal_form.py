@@ -40,10 +40,7 @@ def normal_form(payoffs: Any, *, temperature: ArrayLike = 0, legal: Any = None) 
             "matrix use `matrix_game`, and for a batch `jax.vmap`."
         )
     dtype = float_dtype(tables) or default_dtype()
-    stacked, prox = (
-        jnp.stack([dense(x) for x in cast_floats(tables, dtype)]),
-        simplex_at(temperature),
-    )
+    stacked, prox = jnp.stack(list(map(dense, cast_floats(tables, dtype)))), simplex_at(temperature)
     masks, is_playable = legal_actions([None] * len(tables) if legal is None else legal, shapes[0])
     is_legal = functools.reduce(lambda a, b: a[..., None] & b.reshape((1,) * a.ndim + (-1,)), masks)
 
@@ -53,6 +50,6 @@ def normal_form(payoffs: Any, *, temperature: ArrayLike = 0, legal: Any = None) 
     most = jnp.max(jnp.where(is_legal[None], fixed, -np.inf), axes, keepdims=True)
     levels = jnp.where(is_playable, jnp.clip(0, least, most), jnp.nan)
     stacked = jnp.where(is_legal[None], stacked - levels, 0)
-    cost = jnp.where(is_playable, penalty(stacked, prox), jnp.nan)
+    cost = jnp.where(is_playable, penalty(jnp.stack([least, most]) - levels[None], prox), jnp.nan)
     F = NormalForm(stacked, levels.ravel(), masks, cost)
     return Problem(F, (prox,) * len(tables), start=uniform(masks, dtype))

@@ -19,7 +19,7 @@ from .._util.inputs import (
     summed,
 )
 from .._util.matrices import as_sparse, from_blocks, from_entries, transposed
-from ..prox._separable import RowPrices, is_box
+from ..prox._separable import RowMultipliers, is_box
 from ._convexity import is_convex, require_convex
 
 
@@ -71,7 +71,7 @@ def quadratic_program(
     P, A = (as_sparse(x) if has_sparse else x for x in (P, A))
     start = ProgramValue(np.zeros(n, dtype), np.zeros(A.shape[0], dtype))
     F = Program(P, q, A, np.concatenate(start))
-    return Problem(F, ProgramValue(prox, RowPrices(lower, upper)), start=start)
+    return Problem(F, ProgramValue(prox, RowMultipliers(lower, upper)), start=start)
 
 
 def _zeros(shape: tuple[int, int], dtype: np.dtype, sparse: bool) -> Any:

@@ -51,8 +51,8 @@ def trajectory_game(
             it, and returns each player's cost. These are summed over t, a traced integer from 0.
         x0: The first states, as (players, n).
         u0: A guess of the controls, as (players, horizon, m). Its rollout is the problem's `start`.
-        ineq: `ineq(x, u, t, *args)` ≤ 0 at each step, for all players at one price. It returns
-            any pytree of arrays.
+        ineq: `ineq(x, u, t, *args)` ≤ 0 at each step, with one multiplier for all players. It
+            returns any pytree of arrays.
         state_prox: A `prox.Box` on the states, or a sequence with a box or `None` for each player.
         control_prox: The same for the controls.
         args: Further arguments to all three functions.

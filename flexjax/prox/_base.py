@@ -20,8 +20,8 @@ class AbstractProx(eqx.Module):
     is_entrywise: ClassVar[bool] = False  # It treats each entry alone.
     is_free: ClassVar[bool] = False  # g is 0.
     is_simplex: ClassVar[bool] = False  # g is a simplex with a `total` and a `temperature`.
-    holds_multipliers: ClassVar[bool] = False  # Its entries are the prices of inequalities.
-    is_dual: ClassVar[bool] = False  # Its entries are the prices of constraints of any kind.
+    holds_multipliers: ClassVar[bool] = False  # It acts on multipliers of inequalities.
+    is_dual: ClassVar[bool] = False  # It acts on multipliers of constraints of any kind.
     has_quick_residual: ClassVar[bool] = False
     has_bounds: ClassVar[bool] = False  # `bounds` says all about g.
 

@@ -131,7 +131,7 @@ class FreeMultipliers(Free):
     is_dual: ClassVar[bool] = True
 
 
-class RowPrices(AbstractSeparable):
+class RowMultipliers(AbstractSeparable):
     """For the multipliers y of rows between two bounds: g(y) is upper × y or lower × y, by sign."""
 
     lower: Array
@@ -157,6 +157,9 @@ class RowPrices(AbstractSeparable):
             return F + jnp.where(y > 0, upper, jnp.where(y < 0, lower, clip(-F, lower, upper)))
 
         return entrywise(residual, z, F, self.lower, self.upper)
+
+
+RowPrices = RowMultipliers  # Pickles of a `Problem` look for this name.
 
 
 class L1(AbstractSeparable):

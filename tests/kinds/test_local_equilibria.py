@@ -47,13 +47,13 @@ def test_a_game_without_an_equilibrium_ends_at_a_saddle(solver):
 
 @pytest.mark.slow
 def test_an_equilibrium_that_only_a_joint_move_improves():
-    wishes = f32([[-0.3, 0], [0.3, 0]])
+    targets = f32([[-0.3, 0], [0.3, 0]])
     losses, too_near = (
-        lambda z: ((z - wishes) ** 2).sum(1),
+        lambda z: ((z - targets) ** 2).sum(1),
         lambda z: 1 - ((z[0] - z[1]) ** 2).sum(),
     )
-    game = constrained(nash(losses), -wishes, ineq=too_near)
-    swapped = game.start._replace(z=-wishes / f32(0.6), ineq=f32(0.8))
+    game = constrained(nash(losses), -targets, ineq=too_near)
+    swapped = game.start._replace(z=-targets / f32(0.6), ineq=f32(0.8))
     close(solved(game, swapped), swapped, 1e-6)
     close(fx.measures.curvature(game, swapped), [0.4, 0.4], 1e-5)
     close(fx.measures.regret(game, swapped), [0, 0], 1e-5)

@@ -14,7 +14,7 @@ from ..._flat.problem import FlatProblem
 from ..._schedule.branches import blank_like
 from ..._solution import Status
 from ..._solvers.direct import AbstractDirectSolver
-from ..._util.arrays import Count, Vector, all_finite, eps, take
+from ..._util.arrays import Count, Vector, eps, greatest, take
 from ..._util.inputs import require
 from ..base import Outcome, Request
 from ..natural import AbstractNatural
@@ -73,7 +73,8 @@ def by_lemke_howson(problem: FlatProblem, label: Count, request: Request, steps:
     (m, n), k, dtype = game.shapes, max(game.shapes), game.payoffs.dtype
     square = lambda x: jnp.pad(x, [(0, k - size) for size in x.shape])
     payoffs = jnp.stack([square(game.payoffs[0]), square(game.payoffs[1].T)])
-    is_valid = (label >= 0) & (label < m + n) & all_finite(payoffs) & jnp.isfinite(game.penalty)
+    size = greatest(jnp.abs(game.payoffs))
+    is_valid = (label >= 0) & (label < m + n) & (size < jnp.inf) & jnp.isfinite(game.penalty)
     turns = (np.arange(m + n, dtype=np.int32) - label) % (m + n)
     label = lax.argmin(jnp.where(jnp.concatenate(game.legal), turns, m + n), 0, jnp.int32)
     start = (
@@ -82,7 +83,6 @@ def by_lemke_howson(problem: FlatProblem, label: Count, request: Request, steps:
         jnp.int32(label >= m),
         jnp.where(label < m, label, label - m),
     )
-    size = jnp.max(jnp.abs(payoffs))
     margins = jnp.asarray(_MARGINS * (4 if dtype == np.float32 else 1024) * eps(payoffs), dtype)
     # A path this long is most likely a cycle, so only the later tries may go on further.
     lengths = jnp.asarray(min((m + n) ** 2, 2**20) * 8 ** np.arange(len(_MARGINS)), np.int32)

@@ -1,8 +1,8 @@
 """The simplex method (Dantzig 1951) with steepest-edge pricing, for the game with the costs A.
 
-The row player minimises v subject to s = v − Aᵀx ≥ 0, Σx = 1 and x ≥ 0. The prices of s are the
-column player's strategy. The value v is left free, since shifting the payoffs to make it positive
-would round the small ones away.
+The row player minimises v subject to s = v − Aᵀx ≥ 0, Σx = 1 and x ≥ 0. The multipliers of s are
+the column player's strategy. The value v is left free, since shifting the payoffs to make it
+positive would round the small ones away.
 
 The tableau has a row for each of n basic variables and then one for v. It has a column for each of
 the m others, and then the right-hand side twice: perturbed, and as it is. Label i

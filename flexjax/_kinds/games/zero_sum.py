@@ -70,6 +70,7 @@ class ZeroSum(NamedTuple):
         met = paired(*products(sizes, *self.halves(z)))
         # An action is compared with the value, whose terms are those of all the actions in play.
         # Where those are all zero, the least other payoff gives the game its unit.
-        least = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf))
+        # A CPU finds it sooner by columns.
+        least = jnp.min(jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), axis=0))
         level = total(z * met) + jnp.where(least < jnp.inf, least, 0) + self.temperatures
         return Evidence(error.ravel(), (met + level).ravel())

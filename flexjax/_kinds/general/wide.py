@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..._flat.natural_map import NaturalMap
-from ..._flat.point import evals
 from ..._flat.problem import FlatProblem
 from ..._flat.widening import as_float64, lost_in_rounding, widened_problem
 from ..._linalg.sensitivity import Rank
@@ -15,7 +14,7 @@ from ..._schedule.float64 import in_float64
 from ..._solution import Status
 from ..._success import default_rtol
 from ..._util.arrays import Vector, all_finite, eps
-from ..base import Outcome, Request
+from ..base import Outcome, Request, blank_outcome
 from ..tangent import Linearised
 from .kind import General
 
@@ -26,12 +25,9 @@ class _RoundedMap(NaturalMap):
 
 class WideGeneral(General):
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
-        options, number, count = request.options, z0[0], jnp.int32(0)
-        history = jnp.zeros((options.max_steps, 5), z0.dtype) if options.history else None
-        ending = z0, count, number, count, evals(problem, 0, 0)
-        like = Outcome(*ending, _RoundedMap(z0, number, z0), count, number > 0, None, history)
-        args = self._narrow(), problem, z0, request
-        return in_float64(_solve, *args, like=like, effects=progress_effects(options.progress))
+        like = blank_outcome(z0, _RoundedMap(z0, z0[0], z0), request)
+        effects = progress_effects(request.options.progress)
+        return in_float64(_solve, self._narrow(), problem, z0, request, like=like, effects=effects)
 
     def examine(self, *_: Any, **__: Any) -> None:
         """No factor is kept, since it would be in float64."""

@@ -11,11 +11,12 @@ from ..._flat.bounds import model_of
 from ..._flat.point import Candidate, evals
 from ..._flat.problem import FlatProblem
 from ..._flat.widening import as_float64, lost_in_rounding, widened_problem
+from ..._linalg.base import transposed_if
 from ..._loop.progress import progress_effects, show_progress
 from ..._schedule.float64 import in_float64
 from ..._solution import Status
 from ..._util.arrays import Flag, Vector, eps
-from ..base import Outcome, Request, status_of
+from ..base import Outcome, Request, blank_outcome, status_of
 from ..bounded import AbstractBounded, Bounds
 from . import attempts, curvature, kkt
 from .curvature import Players
@@ -33,12 +34,8 @@ class Interior(AbstractBounded):
     is_steady: ClassVar[bool] = False
 
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
-        options, number, count = request.options, z0[0], jnp.int32(0)
-        history = jnp.zeros((options.max_steps, 5), z0.dtype) if options.history else None
-        active_set = Bounds(z0, z0.astype(count.dtype), z0)
-        ending = z0, count, number, count, evals(problem, 0, 0)
-        like = Outcome(*ending, active_set, count, number > 0, None, history)
-        effects = problem.effects | progress_effects(options.progress)
+        like = blank_outcome(z0, Bounds(z0, z0.astype(jnp.int32), z0), request)
+        effects = problem.effects | progress_effects(request.options.progress)
         return in_float64(_solve, self, problem, z0, request, like=like, effects=effects)
 
     def solve_afresh(
@@ -93,7 +90,7 @@ def _solve_linearised(
     found = kkt.solve_on_active_set(model, J, *args)
     x = jnp.where(found.error <= _ACCURACY_OF_DERIVATIVES, size * found.x, jnp.nan)
     if transposed:
-        held -= jax.linear_transpose(lambda x: J @ x, x)(x)[0]
+        held -= transposed_if(True, lambda x: J @ x)(x)
     return jnp.where(moves, x, held)
 
 

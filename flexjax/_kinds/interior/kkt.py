@@ -14,12 +14,11 @@ their regularisation shrink.
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..._flat.bounds import Model
-from ..._linalg.base import AbstractInverse, Linear
+from ..._linalg.base import AbstractInverse, Linear, transposed_if
 from ..._linalg.krylov import corrected
 from ..._linalg.refinement import refine
 from ..._linalg.sparse import Sparse, inverse_and_pivots, is_guessed, scaled
@@ -70,11 +69,7 @@ class System(NamedTuple):
         solve = partial(self.inverse.solve, transposed=transposed)
         if not is_guessed(self.jacobian):
             return solve(b)
-        return corrected(_transposed_if(transposed, self.regularised), solve, b)[0]
-
-
-def _transposed_if(transposed: bool, linear: Linear) -> Linear:
-    return (lambda x: jax.linear_transpose(linear, x)(x)[0]) if transposed else linear
+        return corrected(transposed_if(transposed, self.regularised), solve, b)[0]
 
 
 def regularisation(model: Model, scales: Scales, least: Scalar | float) -> Vector:
@@ -154,7 +149,7 @@ def solve_on_active_set(
 
     def at_level(level: Scalar) -> Exact:
         system = factorise(model, J, D, level * usual, scales)
-        apply = _transposed_if(transposed, system.exact)
+        apply = transposed_if(transposed, system.exact)
         rough = partial(system.solve_roughly, transposed=transposed)
         # The first pass solves Jx = b. The second refines that x towards Jx = 0, which leaves its
         # unresolved part. One loop runs both, so that the solve is compiled once.

@@ -17,7 +17,7 @@ from ..._flat.problem import FlatProblem
 from ..._schedule.batching import if_shared, scheduled
 from ..._success import Evidence, accepts, default_rtol
 from ..._util.arrays import Vector, eps, norm
-from ..base import AbstractKind, Outcome, Request, status_of
+from ..base import AbstractKind, Outcome, Request, blank_outcome, status_of
 from ..natural import AbstractNatural, outcome_of
 from .resolvent import Resolvent, resolvent_of
 
@@ -75,13 +75,10 @@ class Layer(AbstractNatural):
 
 
 def _blank_outcome(problem: FlatProblem, request: Request) -> Outcome:
-    z, count = jnp.zeros(problem.layout.size, problem.layout.dtype), jnp.int32(0)
-    factor = None
-    if request.keeps_factor:
-        square = jnp.zeros((z.size, z.size), z.dtype)
-        factor = Resolvent(z, square, square, z[0], z[0])
-    ending = z, count, z[0], count, evals(problem, 0, 0)
-    return Outcome(*ending, NaturalMap(z, z[0]), count, jnp.array(False))._replace(factor=factor)
+    z = jnp.zeros(problem.layout.size, problem.layout.dtype)
+    square = jnp.zeros((z.size, z.size), z.dtype) if request.keeps_factor else z
+    factor: Any = Resolvent(z, square, square, z[0], z[0])
+    return blank_outcome(z, NaturalMap(z, z[0]), request, factor)
 
 
 def _by_splitting(
