@@ -36,6 +36,7 @@ nav:
   - programs.md
   - trajectories.md
   - cvxpy.md
+  - recipes.md
   - switching.md
   - Notebooks:
       - notebooks/models.md

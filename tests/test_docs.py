@@ -15,11 +15,11 @@ PAGES = {
 }
 
 
-MANUAL = [name for name, blocks in PAGES.items() if blocks and name != "README.md"]
+MANUAL = [name for name, blocks in PAGES.items() if blocks and name != "index.md"]
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", *(pytest.param(name, marks=pytest.mark.slow) for name in MANUAL)]
+    "page", ["index.md", *(pytest.param(name, marks=pytest.mark.slow) for name in MANUAL)]
 )
 def test_code_blocks(page):
     names = {"__name__": __name__}
