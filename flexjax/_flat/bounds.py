@@ -60,7 +60,7 @@ class Model(NamedTuple):
         """(z, ξ) to (the bounded one, its multiplier), and back."""
         return jnp.where(self.is_flipped, second, first), jnp.where(self.is_flipped, first, second)
 
-    def feasible(self, z: Vector) -> Vector:
+    def projected(self, z: Vector) -> Vector:
         """The nearest z at which g is finite."""
         signed = jnp.where(jnp.isinf(jnp.where(z > 0, self.upper, self.lower)), 0, z)
         z = jnp.where(self.is_flipped, signed, clip(z, self.lower, self.upper))

@@ -29,7 +29,7 @@ class Pivot(NamedTuple):
     column: Vector  # the old column j
 
 
-def marks(like: Array, index: Count | int) -> Mask:
+def one_hot(like: Array, index: Count | int) -> Mask:
     return np.arange(len(like), dtype=np.int32) == jnp.asarray(index, jnp.int32)
 
 
@@ -41,7 +41,7 @@ def no_pivot(tableau: Matrix) -> Pivot:
 def pivot_at(tableau: Matrix, column: Vector, i: Count, j: Count) -> Pivot:
     """`column` is the tableau's column j, which the caller has read to choose i."""
     row = take(tableau, i)
-    return Pivot(i, j, jnp.where(marks(row, j), 1, row) / take(column, i), column)
+    return Pivot(i, j, jnp.where(one_hot(row, j), 1, row) / take(column, i), column)
 
 
 def only_if(is_wanted: Flag, pivot: Pivot) -> Pivot:
@@ -52,8 +52,8 @@ def only_if(is_wanted: Flag, pivot: Pivot) -> Pivot:
 def pivoted(tableau: Matrix, pivot: Pivot) -> Matrix:
     """Row i and column j are written, not updated, so that a huge pivot cancels nothing."""
     i, j, row, column = pivot
-    rest = jnp.where(marks(row, j)[None], 0, tableau) - column[:, None] * row[None]
-    return jnp.where(marks(column, i)[:, None], row[None], rest)
+    rest = jnp.where(one_hot(row, j)[None], 0, tableau) - column[:, None] * row[None]
+    return jnp.where(one_hot(column, i)[:, None], row[None], rest)
 
 
 def pivot_while(

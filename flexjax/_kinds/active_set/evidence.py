@@ -34,7 +34,7 @@ def judged(
     has_settled = all_finite(reached) & (factor.inverse[0, 0] > 0)
     reached = model.snapped(jnp.where(has_settled, reached, 0), active)
     has_crossed = model.is_dual & ~model.is_fixed & (reached * active.astype(start.dtype) < 0)
-    at = model.candidate(model.feasible(jnp.where(has_crossed, 0, reached)))
+    at = model.candidate(model.projected(jnp.where(has_crossed, 0, reached)))
     moves, J = model.is_moving(active), model.linearise(start)[1]
     own = lambda x: jnp.where(moves, x, 0)
     system = System(J.__matmul__, factor.solve, lambda x: spread(J, own(x)), moves, model.is_dual)

@@ -16,7 +16,7 @@ from ..._flat import certificates
 from ..._flat.bounds import Active, Model, model_of
 from ..._flat.point import Candidate, evals, residual_norm
 from ..._flat.problem import FlatProblem
-from ..._linalg.tableau import marks
+from ..._linalg.tableau import one_hot
 from ..._schedule.batching import if_shared
 from ..._schedule.branches import blank_like, unless
 from ..._solution import Status
@@ -26,7 +26,7 @@ from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, power_of_t
 from ..._util.inputs import is_sparse
 from ..base import AbstractKind, Outcome, Request, blank_outcome, status_of
 from ..bounded import AbstractBounded, Bounds
-from .dual_pivots import Pivots, first_pivots, pivot_to_optimum, refreshed, with_dependent_rows
+from .dual_pivots import PivotState, initial_state, pivot_to_optimum, refreshed, with_dependent_rows
 from .evidence import judged, solved
 from .tableaux import LastTableau, Tableaux, stiffened, tableaux_of
 
@@ -93,23 +93,24 @@ class Pivoted(AbstractBounded):
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         tableaux = self._definite_tableaux(problem)
         model = model_of(dataclasses.replace(problem, scaling=tableaux.scaling))
-        max_steps, most = request.options.max_steps, _PIVOTS_PER_ROW * len(tableaux.rows)
-        most = most if self.is_default else min(most, max_steps)
+        max_steps, max_pivots = request.options.max_steps, _PIVOTS_PER_ROW * len(tableaux.rows)
+        max_pivots = max_pivots if self.is_default else min(max_pivots, max_steps)
         goal = request.tolerance, model.problem.over_scaling(z0)
-        last = _by_rounds(model, tableaux, *goal, most)
+        last = _by_rounds(model, tableaux, *goal, max_pivots)
         end, at, residual, is_right = last.end, last.at, last.residual, last.is_right
         first, diagonal = z0.size - len(tableaux.rows), jnp.diagonal(tableaux.tableau)
-        met = jnp.where(is_right, _met_bounds(model, tableaux.rows, at, last.round_off)[first:], 0)
-        tableau, active = with_dependent_rows(last.tableau, end, diagonal, met)
+        reached = _bounds_reached(model, tableaux.rows, at, last.round_off)
+        at_bound = jnp.where(is_right, reached[first:], 0)
+        tableau, active = with_dependent_rows(last.tableau, end, diagonal, at_bound)
         factor = LastTableau(tableaux.inverse, tableaux.rows, tableau, active != 0)
         active = jnp.pad(active, (first, 0))
-        steps = jnp.int32(1) if self.is_default else end.taken
+        steps = jnp.int32(1) if self.is_default else end.pivot_count
         status = status_of(is_right, residual, steps >= max_steps)
         point = at.value
         if not self.is_default:
             found = point, status
             disprove = lambda: _disproved(model, factor, active, end, *found)
-            point, status = unless(is_right | (end.stuck_side == 0), found, disprove)
+            point, status = unless(is_right | (end.infeasible_side == 0), found, disprove)
         ending = point, status, residual, steps, evals(problem, 3, 0)
         active = model.with_side_of_equal_bounds(active, at.value, at.F)
         active_set = Bounds(tableaux.scaling, active, jnp.zeros_like(point))
@@ -148,7 +149,7 @@ class Pivoted(AbstractBounded):
 _tableaux_of = jax.jit(tableaux_of, static_argnums=2)
 
 
-def _met_bounds(model: Model, rows: Matrix, at: Candidate, round_off: Vector) -> Active:
+def _bounds_reached(model: Model, rows: Matrix, at: Candidate, round_off: Vector) -> Active:
     """The bounds that the point lies on, up to its round-off, with a multiplier or without."""
     x, n = model.swap(at.value, -at.F)[0], rows.shape[1]
     sizes = jnp.abs(at.value[:n])
@@ -175,8 +176,8 @@ def blank_pivoted(problem: FlatProblem, request: Request) -> Outcome:
 
 class _Round(NamedTuple):
     tableau: Matrix
-    end: Pivots
-    start: Pivots  # of the next round
+    end: PivotState
+    start: PivotState  # of the next round
     at: Candidate
     round_off: Vector  # how far it can move each entry of the point
     residual: Scalar
@@ -185,7 +186,7 @@ class _Round(NamedTuple):
 
 
 def _by_rounds(
-    model: Model, tableaux: Tableaux, tolerance: Tolerance, z0: Vector, most: int
+    model: Model, tableaux: Tableaux, tolerance: Tolerance, z0: Vector, max_pivots: int
 ) -> _Round:
     """Pivot, refine and judge. The refined point can show a violation that rounding had hidden."""
     G, n, zeros = tableaux.rows, len(tableaux.inverse), jnp.zeros_like(z0)
@@ -200,26 +201,27 @@ def _by_rounds(
         residual = residual_norm(model.problem.over_scaling(at.error))
         is_right = accepts(evidence, residual, tolerance)
         multipliers = jnp.where(model.is_dual, reached, -at.F)[first:]
-        start = refreshed(end, G, reached[:n], multipliers, most)
-        goes_on = ~is_right & (evidence.uncertainty < jnp.inf) & (end.taken > last.start.taken)
+        start = refreshed(end, G, reached[:n], multipliers, max_pivots)
+        has_pivoted = end.pivot_count > last.start.pivot_count
+        goes_on = ~is_right & (evidence.uncertainty < jnp.inf) & has_pivoted
         rounds_left = jnp.where(goes_on, last.rounds_left - 1, 0)
         return _Round(tableau, end, start, at, round_off, residual, is_right, rounds_left)
 
-    start = first_pivots(tableaux.tableau, G, -tableaux.inverse @ model.F(zeros)[:n], most)
+    start = initial_state(tableaux.tableau, G, -tableaux.inverse @ model.F(zeros)[:n], max_pivots)
     blank = Candidate(zeros, zeros, zeros), zeros, zeros[0], jnp.array(False), jnp.int32(_ROUNDS)
     begun = _Round(tableaux.tableau, start, start, *blank)
     return lax.while_loop(lambda last: last.rounds_left > 0, one_round, begun)
 
 
 def _disproved(
-    model: Model, factor: LastTableau, active: Active, end: Pivots, point: Vector, status: Any
+    model: Model, factor: LastTableau, active: Active, end: PivotState, point: Vector, status: Any
 ) -> tuple[Vector, Any]:
     """A row that no pivot can bring in contradicts the active ones. Its column is the proof."""
-    push = jnp.where(model.is_dual, end.stuck_side, -end.stuck_side).astype(point.dtype)
-    b = jnp.where(marks(point, end.row + len(active) - len(end.active)), push, 0)
+    push = jnp.where(model.is_dual, end.infeasible_side, -end.infeasible_side).astype(point.dtype)
+    b = jnp.where(one_hot(point, end.entering + len(active) - len(end.active)), push, 0)
     length = power_of_two(jnp.maximum(jnp.max(jnp.abs(jnp.where(model.is_dual, 0, point))), 1))
     length /= power_of_two(jnp.asarray(certificates.VIOLATION_PER_MULTIPLIER, point.dtype))
-    ray = model.feasible(length * solved(model, factor, active, b))
+    ray = model.projected(length * solved(model, factor, active, b))
     found = jnp.where(model.is_dual, ray, point)
     is_proven = certificates.proves(model, found, True)
     return jnp.where(is_proven, found, point), jnp.where(is_proven, Status.INFEASIBLE.value, status)

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._linalg.tableau import Pivot, marks, no_pivot, only_if, pivot_at, pivoted
+from ..._linalg.tableau import Pivot, no_pivot, one_hot, only_if, pivot_at, pivoted
 from ..._schedule.lanes import for_any_lane
 from ..._util.arrays import Count, Flag, Scalar, irregular, select, take
 from .zero_sum import Pair, total
@@ -72,8 +72,8 @@ def walk(
         ratios = jnp.where(column > margin, jnp.maximum(tableau[:, k], 0) / column, jnp.inf)
         i = lax.argmin(ratios, 0, jnp.int32)
         chosen, left = only_if(goes_on, pivot_at(tableau, column, i, j)), take(at.rows, i)
-        rows = jnp.where(marks(at.rows, chosen.i), label, at.rows)
-        columns = jnp.where(marks(at.columns, chosen.j), left, at.columns)
+        rows = jnp.where(one_hot(at.rows, chosen.i), label, at.rows)
+        columns = jnp.where(one_hot(at.columns, chosen.j), left, at.columns)
         return _Vertex(tableau, chosen, rows, columns), left
 
     def both(search: tuple) -> tuple:

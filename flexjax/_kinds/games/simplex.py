@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from ..._linalg.tableau import Pivot, marks, only_if, pivot_at, pivot_while
+from ..._linalg.tableau import Pivot, one_hot, only_if, pivot_at, pivot_while
 from ..._schedule.sums import products
 from ..._util.arrays import Matrix, Scalar, Vector, irregular, take
 from .zero_sum import Pair, paired
@@ -60,7 +60,7 @@ def first_basis(A: Matrix, margin: Scalar) -> Basis:
     i = lax.argmin(jnp.max(A, axis=1), 0, jnp.int32)
     safest = take(A, i)
     j = lax.argmax(safest, 0, jnp.int32)
-    is_i, is_j, gains = marks(A, i), marks(safest, j), A - safest[None]
+    is_i, is_j, gains = one_hot(A, i), one_hot(safest, j), A - safest[None]
     reply = take(gains, j, 1)
     inner = jnp.where(is_i[None], -1, gains.T - reply[None])
     inner = jnp.where(is_j[:, None], (~is_i).astype(A.dtype)[None], inner)
@@ -90,11 +90,11 @@ def optimal_basis(start: Basis, margin: Scalar) -> Basis:
         i = lax.argmin(jnp.where(column[:-1] > margin, ratios, jnp.inf), 0, jnp.int32)
         goes_on = (column[-1] > margin / m) & (take(column, i) > margin) & (pivots_left > 1)
         pivot = only_if(goes_on, pivot_at(tableau, column, i, j))
-        new_columns = jnp.where(marks(columns, pivot.j), take(rows, i), columns)
-        new_rows = jnp.where(marks(rows, pivot.i), take(columns, j), rows)
+        new_columns = jnp.where(one_hot(columns, pivot.j), take(rows, i), columns)
+        new_rows = jnp.where(one_hot(rows, pivot.i), take(columns, j), rows)
         # The edges' squared lengths follow from the last ones (Goldfarb and Reid 1977).
         passed_on = pivot.row[:m] ** 2 * (1 + jnp.sum(column * column))
-        kept = jnp.where(marks(squares, j), 0, squares - 2 * (pivot.row * (column @ tableau))[:m])
+        kept = jnp.where(one_hot(squares, j), 0, squares - 2 * (pivot.row * (column @ tableau))[:m])
         squares = jnp.maximum(kept + passed_on, 1 + pivot.row[:m] ** 2)
         pivots_left = jnp.where(goes_on, pivots_left - 1, 0)
         return pivot, (new_columns, new_rows, pivots_left, squares)

@@ -19,7 +19,7 @@ from .curvature import Players
 from .log import Log
 from .method import follow_and_polish
 from .scales import equilibrated
-from .termination import NEGLIGIBLE, Answer, Goal, Grade, better, no_answer, unsolved
+from .termination import NEGLIGIBLE, Answer, Goal, Grade, better, no_answer, unsolved_answer
 
 UNPROVEN = -1
 
@@ -37,12 +37,12 @@ def _prepared(task: Task, z: Vector) -> tuple[Model, Scalar, Goal]:
     """The equilibrated model, the size of its data, and the goal from the start z."""
     problem, size, is_solved = equilibrated(task.problem, z)
     start = problem.over_scaling(z)
-    least_size = jnp.maximum(scale_floor(problem, start), 1e-30 * size)
+    least_scale = jnp.maximum(scale_floor(problem, start), 1e-30 * size)
     model = model_of(problem, task.data_eps)
     is_warm = is_solved | _may_be_an_answer(model, start)
     # On an affine problem one more round is exact, so even tiny unknowns can have their digits.
     negligible = 1e-12 if model.is_affine else NEGLIGIBLE
-    return model, size, Goal(task.tolerance, start, is_warm, least_size, negligible, task.players)
+    return model, size, Goal(task.tolerance, start, is_warm, least_scale, negligible, task.players)
 
 
 def _may_be_an_answer(model: Model, z: Vector) -> Flag:
@@ -68,7 +68,7 @@ def solve_with_restarts(task: Task, z0: Vector, cold_start: Vector, log: Log) ->
 
     def goes_on(last: tuple[Count, Answer, Log]) -> Flag:
         number, best, log = last
-        return (number < 3) & ~best.is_right & (log.steps < log.options.max_steps)
+        return (number < 3) & ~best.is_solved & (log.steps < log.options.max_steps)
 
     first = jnp.where(jnp.all(z0 == cold_start) | ~all_finite(z0), jnp.int32(1), 0)
     return lax.while_loop(goes_on, attempt, (first, no_answer(z0), log))[1:]
@@ -108,7 +108,7 @@ def solve_or_disprove(task: Task, z0: Vector, log: Log) -> tuple[Answer, Count, 
         status = jnp.where(which == _NEAREST, Status.INFEASIBLE.value, Status.UNBOUNDED.value)
         has_no_next = is_proven | ~certificates.is_feasible(model, found.z)
         is_done = jnp.where(
-            is_original, found.is_right | (found.grade == Grade.NONE.value), has_no_next
+            is_original, found.is_solved | (found.grade == Grade.NONE.value), has_no_next
         )
         return _Tries(
             which=jnp.where(is_done | (log.steps >= log.options.max_steps), _DONE, which + 1),
@@ -120,7 +120,7 @@ def solve_or_disprove(task: Task, z0: Vector, log: Log) -> tuple[Answer, Count, 
 
     first = _Tries(jnp.int32(_ORIGINAL), no_answer(z0), z0, jnp.int32(UNPROVEN), log)
     end = lax.while_loop(lambda last: last.which < _DONE, solve_next, first)
-    nearest = unsolved(model, model.candidate(end.nearest), end.original.active)
+    nearest = unsolved_answer(model, model.candidate(end.nearest), end.original.active)
     return select(end.proven == UNPROVEN, end.original, nearest), end.proven, end.log
 
 

@@ -42,7 +42,7 @@ def is_saddle(
     is_own = lambda i, j: (owners[i] == owners[j]) | (owners[i] < 0) | (owners[j] < 0)
     own = with_entries(J, lambda i, j, x: jnp.where(is_own(i, j), x, 0))
     is_unknown = moves & ~is_dual
-    sums = (abs(own) @ jnp.where(is_unknown, scales.entries, 0)) / scales.rows
+    sums = (abs(own) @ jnp.where(is_unknown, scales.of_z, 0)) / scales.of_F
     largest = jnp.max(jnp.where(is_unknown, sums, 0), initial=1e-4)
     allowed = _TOLERANCE * largest + _ROUNDINGS_OF_DATA * model.data_eps * sums
     added = jnp.where(is_dual, _DUAL_REGULARISATION / largest, allowed)
@@ -51,7 +51,7 @@ def is_saddle(
     if is_guessed(J):
         # If the pattern has missed an entry, the factor serves only to keep a search on the active
         # constraints. For that it needs any positive diagonal in place of the Hessian.
-        probe = irregular(sums, 1) * scales.entries
+        probe = irregular(sums, 1) * scales.of_z
         missed = J @ probe - assembled(J) @ probe
         is_complete = norm(missed) <= 16 * model.data_eps * norm(abs(J) @ jnp.abs(probe))
         is_kept = lambda i, j: is_complete | is_dual[i] | is_dual[j]
@@ -63,13 +63,13 @@ def is_saddle(
         D = jnp.where(may_move, 0, jnp.full_like(sums, jnp.inf))
         system = kkt.factorise(model, own, D, added + stand_in, scales, may_guess=False)
         if not is_guessed(J):
-            return ~system.is_convex
+            return ~system.has_correct_inertia
         keep = lambda x: jnp.where(may_move & ~is_dual, x, 0)
-        hessian = lambda x: keep(J @ (x * scales.entries) / scales.rows + allowed * x)
+        hessian = lambda x: keep(J @ (x * scales.of_z) / scales.of_F + allowed * x)
         search = lambda: _finds_descent(
             hessian, lambda x: keep(system.inverse.solve(x)), keep(irregular(sums, 2))
         )
-        return unless(is_complete, ~system.is_convex, search)
+        return unless(is_complete, ~system.has_correct_inertia, search)
 
     def test_next(last: tuple[Count, Flag]) -> tuple[Count, Flag]:
         player, is_found = last[0], curves_downward(last[0])

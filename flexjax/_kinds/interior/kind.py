@@ -60,7 +60,9 @@ def _solve(kind: Interior, problem: FlatProblem, z0: Vector, request: Request) -
 
     is_representable = jnp.all(jnp.abs(answer.z * answer.scaling) <= float(np.finfo(dtype).max))
     residual = jnp.where(is_representable, answer.residual, jnp.inf)
-    status = status_of(answer.is_right & is_representable, residual, log.steps >= options.max_steps)
+    status = status_of(
+        answer.is_solved & is_representable, residual, log.steps >= options.max_steps
+    )
     status = jnp.where(answer.grade == Grade.SADDLE.value, Status.SADDLE.value, status)
     status = jnp.where(proven == attempts.UNPROVEN, status, proven)
     active_set = Bounds(answer.scaling, answer.active, lost_in_rounding(answer.z, dtype))
@@ -85,7 +87,7 @@ def _solve_linearised(
     # The equation of an entry that its bound holds is x = b.
     held = jnp.where(moves, 0, b)
     b = b if transposed else b - J @ held
-    size = jnp.max(jnp.where(moves, jnp.abs(b) / scales.rows, 0), initial=1e-100)
+    size = jnp.max(jnp.where(moves, jnp.abs(b) / scales.of_F, 0), initial=1e-100)
     args = moves, b / size, scales, _ACCURACY_OF_DERIVATIVES, transposed
     found = kkt.solve_on_active_set(model, J, *args)
     x = jnp.where(found.error <= _ACCURACY_OF_DERIVATIVES, size * found.x, jnp.nan)

@@ -57,7 +57,7 @@ class System(NamedTuple):
     jacobian: Matrix | Sparse  # with its weights
     added: Vector  # to the diagonal of the factor, with the weights
     inverse: AbstractInverse
-    is_convex: Flag  # whether the pivots have the signs that a convex problem would give them
+    has_correct_inertia: Flag  # whether the pivots have the signs of a convex problem's
 
     def exact(self, x: Vector) -> Vector:
         return self.jacobian @ x + self.of_identity * x
@@ -73,7 +73,7 @@ class System(NamedTuple):
 
 
 def regularisation(model: Model, scales: Scales, least: Scalar | float) -> Vector:
-    share = jnp.minimum((scales.terms + scales.data) / scales.rows, 2)
+    share = jnp.minimum((scales.terms + scales.data) / scales.of_F, 2)
     return least + _ROUNDINGS_OF_DATA * model.data_eps * share
 
 
@@ -89,9 +89,9 @@ def factorise(
 
     Where the inertia only steers, we `may_guess` that of a large dense block.
     """
-    D = D * scales.entries / scales.rows
+    D = D * scales.of_z / scales.of_F
     a, b = 1 / (1 + D), 1 / (1 + 1 / D)
-    J = scaled(J, a / scales.rows, jnp.where(a > 0, scales.entries, 0))
+    J = scaled(J, a / scales.of_F, jnp.where(a > 0, scales.of_z, 0))
     inverse, pivots = inverse_and_pivots(
         J, b + a * added, model.problem.operator.is_program, may_guess
     )
@@ -142,7 +142,7 @@ def solve_on_active_set(
     singular along that part, it is dropped. Otherwise we regularise less, and try again.
     """
     D = jnp.where(moves, 0, jnp.full_like(b, jnp.inf))
-    b, usual = jnp.where(moves, b / scales.rows, 0), regularisation(model, scales, _FIRST_LEVEL)
+    b, usual = jnp.where(moves, b / scales.of_F, 0), regularisation(model, scales, _FIRST_LEVEL)
     # Where players own copies of one constraint, J is singular and far from symmetric. An even
     # diagonal then leaves a Jordan block, where refinement stalls. An uneven one splits it.
     usual *= jnp.abs(irregular(b, 3))
@@ -171,7 +171,7 @@ def solve_on_active_set(
             is_resolved, change * size, divide(jnp.abs(direction) @ jnp.abs(leftover), slope)
         )
         error = jnp.where(size < jnp.inf, error / jnp.maximum(size, 1), jnp.inf)
-        return Exact(x * scales.entries, leftover * scales.rows, error)
+        return Exact(x * scales.of_z, leftover * scales.of_F, error)
 
     def attempt(last: tuple[Exact, Scalar]) -> tuple[Exact, Scalar]:
         (best, level), found = last, at_level(last[1])

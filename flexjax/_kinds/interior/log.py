@@ -20,7 +20,7 @@ class Log(eqx.Module):
         """An interior point has no exact zeros, so its residual is taken on its active set."""
         steps, history = self.steps + 1, self.history
         if self.options.history or self.options.progress:
-            at = model.candidate(model.feasible(model.snapped(z, active)))
+            at = model.candidate(model.projected(model.snapped(z, active)))
             residual = residual_norm(model.problem.over_scaling(at.error))
             if history is not None:
                 known = jnp.stack([residual, steps.astype(z.dtype) + 1, 0 * z[0]])

@@ -26,7 +26,7 @@ def predict_and_correct(
     mean, least = divide(gap, count), 0
     if not model.is_affine:
         # If the gap outran the residual, the iterates would get stuck at the wrong bounds.
-        behind = jnp.max(jnp.abs(residuals(model, at, F).stationarity) * scales.entries)
+        behind = jnp.max(jnp.abs(residuals(model, at, F).stationarity) * scales.of_z)
         least = jnp.minimum(mean, 0.01 * behind)
 
     def towards(change: Matrix, _: None) -> tuple[Matrix, tuple[Iterate, Scalar]]:
@@ -55,12 +55,12 @@ def _direction(
     """Newton's step that removes the residuals, and changes the products by `change`."""
     left, change = residuals(model, at, F), jnp.where(model.has_bound, change, 0)
     pull = net((change - at.multipliers * left.slacks) / at.slacks) - left.stationarity
-    weights = system.of_identity / scales.entries, -system.of_jacobian / scales.rows
+    weights = system.of_identity / scales.of_z, -system.of_jacobian / scales.of_F
     solution, unsolved = kkt.proximal_step(system, jnp.where(_is_of_z(model), *weights) * pull)
-    dx = dz = solution * scales.entries
+    dx = dz = solution * scales.of_z
     if any(prox.is_penalty for prox in model.problem.proxes):
         # Two formulas give the change of a flipped entry's ξ. Each is taken where it rounds less.
-        by_bounds = divide(dz - pull, at.stiffness)
+        by_bounds = divide(dz - pull, at.multiplier_over_slack)
         by_row = -(J @ dz) - _damping_term(system, scales, dz)
         dx = model.swap(dz, jnp.where(system.of_jacobian > 0.5, by_bounds, by_row))[0]
     d_slacks = jnp.where(model.has_bound, signed(dx) + left.slacks, 0)
@@ -78,7 +78,7 @@ def _is_of_z(model: Model) -> Mask:
 
 def _damping_term(system: kkt.System, scales: Scales, dz: Vector) -> Vector:
     """What the added diagonal contributes to each row of F."""
-    return divide(system.added, system.of_jacobian) * scales.rows * dz / scales.entries
+    return divide(system.added, system.of_jacobian) * scales.of_F * dz / scales.of_z
 
 
 def step_length(
@@ -114,8 +114,8 @@ def step_length(
 def relative_error(model: Model, at: Iterate, F: Vector, scales: Scales) -> Scalar:
     """The larger of the relative gap and the relative residual. NaN if the iterates run off."""
     left = residuals(model, at, F)
-    stationarity = left.stationarity / jnp.where(_is_of_z(model), scales.entries, scales.rows)
-    slacks = left.slacks / (scales.rows[None] + at.slacks)
+    stationarity = left.stationarity / jnp.where(_is_of_z(model), scales.of_z, scales.of_F)
+    slacks = left.slacks / (scales.of_F[None] + at.slacks)
     residual = jnp.max(jnp.stack(maxima(*jnp.abs(jnp.concatenate([stationarity[None], slacks])))))
     products = at.slacks * at.multipliers
     gap, objective = sums(products[0] + products[1], jnp.abs(at.z) * scales.terms)

@@ -40,7 +40,7 @@ def polish(
         z = _within_bounds(model, last.z, active)
         F, J = model.linearise(z)
         at = Candidate(z, F, model.error(z, F))
-        scales = scales_at(model, z, F, J, moves.astype(z.dtype), goal.least_size)
+        scales = scales_at(model, z, F, J, moves.astype(z.dtype), goal.least_scale)
         # A sample of round-off makes the step show how far rounding can move the solution.
         b = eps(z) / 2 * irregular(z, 1) * scales.terms - model.equations(z, F, active)
         newton = kkt.solve_on_active_set(model, J, moves, b, scales, NEGLIGIBLE)
@@ -55,7 +55,7 @@ def polish(
         final = with_weakly_active_rows(model, active, at, scales)
         found = graded(model, at, J, final, scales, newton, is_stable, goal)
 
-        move = greatest(jnp.abs(newton.x) / scales.entries)
+        move = greatest(jnp.abs(newton.x) / scales.of_z)
         has_every_digit = relative_move(z, newton.x, scales, goal.negligible) <= 4 * model.data_eps
         is_done = jnp.where(found.grade > Grade.UNSOLVED.value, has_every_digit, move <= 1e-15)
         is_hopeless = (changes > 2 + z.size // 100) | ~(move < jnp.inf)
@@ -80,7 +80,7 @@ def active_at(model: Model, z: Vector) -> Active:
 
 def _within_bounds(model: Model, z: Vector, active: Active) -> Vector:
     has_wrong_sign = model.is_flipped & ~model.is_fixed & (z * active.astype(z.dtype) < 0)
-    return model.feasible(jnp.where(has_wrong_sign, 0, model.snapped(z, active)))
+    return model.projected(jnp.where(has_wrong_sign, 0, model.snapped(z, active)))
 
 
 def _tolerance(scales: Scales) -> Vector:
@@ -91,7 +91,7 @@ def _tolerance(scales: Scales) -> Vector:
 def _corrected(model: Model, active: Active, z: Vector, F: Vector, scales: Scales) -> Active:
     """Take in the bounds that are broken, and let go of those that pull the wrong way."""
     x, multiplier = model.swap(z, -F)
-    in_z = _VIOLATION * scales.entries
+    in_z = _VIOLATION * scales.of_z
     in_x, in_multiplier = model.swap(in_z, _tolerance(scales))
     is_broken = jnp.stack([x < model.lower - in_x, x > model.upper + in_x])
     stays = model.is_fixed | (multiplier * active.astype(z.dtype) >= -in_multiplier)

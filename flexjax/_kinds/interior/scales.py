@@ -75,19 +75,19 @@ class Scales(NamedTuple):
     floor: Scalar  # of `primal` and `dual`
 
     @property
-    def entries(self) -> Vector:
+    def of_z(self) -> Vector:
         """For each entry of z, the scale of its side."""
         return jnp.where(self.is_dual, self.dual, self.primal)
 
     @property
-    def rows(self) -> Vector:
+    def of_F(self) -> Vector:
         """For each entry of F, the scale of its side."""
         return jnp.where(self.is_dual, self.primal, self.dual)
 
     @property
     def data(self) -> Vector:
         """For each entry of F, the scale of the data on its side."""
-        return jnp.minimum(jnp.where(self.is_dual, self.given_length, self.given_cost), self.rows)
+        return jnp.minimum(jnp.where(self.is_dual, self.given_length, self.given_cost), self.of_F)
 
     @property
     def largest(self) -> Scalar:
@@ -100,7 +100,7 @@ class Scales(NamedTuple):
     @property
     def round_off(self) -> Vector:
         """After equilibration, an error this small is float64's own, in whichever row it stands."""
-        return max(4, self.terms.size**0.5) * eps(self.terms) * self.rows
+        return max(4, self.terms.size**0.5) * eps(self.terms) * self.of_F
 
 
 def scales_at(

@@ -17,7 +17,7 @@ from ..._solvers.base import AbstractSolver, AbstractState
 from ..._solvers.step_size import StepSize
 from ..._util.arrays import Vector, eps
 from . import method
-from .method import Damping, Path, Setting
+from .method import Damping, PathState, Safeguards
 from .scales import equilibrated
 from .variables import Iterate
 
@@ -27,7 +27,7 @@ _END_OF_THE_PATH = 1e-14
 class InteriorState(AbstractState):
     """It is rounded to the user's dtype between steps."""
 
-    path: Path
+    path: PathState
     scaling: Vector
 
     def iterate(self) -> Vector:
@@ -35,7 +35,7 @@ class InteriorState(AbstractState):
 
     def candidate(self, problem: FlatProblem) -> Candidate:
         model = model_of(problem)
-        return model.candidate(model.feasible(model.snapped(self.iterate(), self.path.active)))
+        return model.candidate(model.projected(model.snapped(self.iterate(), self.path.active)))
 
 
 class InteriorPoint(AbstractSolver[InteriorState]):
@@ -69,7 +69,7 @@ class InteriorPoint(AbstractSolver[InteriorState]):
         require_dense_fits("The solver `InteriorPoint`", z)
         number, count, pairs = z[0], jnp.int32(0), jnp.stack([z, z])
         iterate, damping = Iterate(z, pairs, pairs), Damping(number, number, number)
-        like = Path(iterate, z.astype(count.dtype), damping, number, number, count), z
+        like = PathState(iterate, z.astype(count.dtype), damping, number, number, count), z
         path, scaling = in_float64(_start, problem, z, like=like, effects=problem.effects)
         unused = StepSize(jnp.ones_like(number), jnp.ones_like(number))
         return InteriorState(problem.layout, unused, evals(problem, 1, 0), path, scaling)
@@ -80,18 +80,18 @@ class InteriorPoint(AbstractSolver[InteriorState]):
         return dataclasses.replace(state, path=path, evals=state.evals + evals(problem, 1, 0))
 
 
-def _setting(model: Model) -> Setting:
-    return Setting(jnp.zeros((), jnp.float64), jnp.array(not model.is_affine))
+def _safeguards(model: Model) -> Safeguards:
+    return Safeguards(jnp.zeros((), jnp.float64), jnp.array(not model.is_affine))
 
 
-def _start(problem: FlatProblem, z: Vector) -> tuple[Path, Vector]:
+def _start(problem: FlatProblem, z: Vector) -> tuple[PathState, Vector]:
     scaled, size, _ = equilibrated(widened_problem(problem), as_float64(z))
     model, scaling = model_of(scaled, eps(z)), scaled.times_scaling(jnp.ones(z.shape, jnp.float64))
-    return method.start(model, as_float64(z) / scaling, size, _setting(model)), scaling
+    return method.start(model, as_float64(z) / scaling, size, _safeguards(model)), scaling
 
 
-def _step(problem: FlatProblem, path: Path, scaling: Vector) -> Path:
+def _step(problem: FlatProblem, path: PathState, scaling: Vector) -> PathState:
     scaled = dataclasses.replace(widened_problem(problem), scaling=as_float64(scaling))
     model, path = model_of(scaled, eps(scaling)), as_float64(path)
     is_over = method.has_stalled(model, path) | (path.error <= _END_OF_THE_PATH)
-    return unless(is_over, path, lambda: method.step(model, path, _setting(model)))
+    return unless(is_over, path, lambda: method.step(model, path, _safeguards(model)))

@@ -33,10 +33,10 @@ class Grade(enum.IntEnum):
     NONE = 0  # The point or F is not finite.
     UNSOLVED = 1
     SADDLE = 2
-    # Right if errors as small as the data's rounding in neighbouring rows are ignored, as they must
+    # Solved if errors as small as the data's rounding in nearby rows are ignored, as they must
     # be for a bound of 1e-8 that stands for zero. A wrong active set can pass so too, so we go on.
-    RIGHT_UP_TO_DATA = 3
-    RIGHT = 4
+    SOLVED_UP_TO_DATA = 3
+    SOLVED = 4
 
 
 class Answer(NamedTuple):
@@ -48,15 +48,15 @@ class Answer(NamedTuple):
     grade: Count
 
     @property
-    def is_right(self) -> Flag:
-        return self.grade >= Grade.RIGHT_UP_TO_DATA.value
+    def is_solved(self) -> Flag:
+        return self.grade >= Grade.SOLVED_UP_TO_DATA.value
 
 
 class Goal(NamedTuple):
     tolerance: Tolerance
     start: Vector
     is_warm: Flag  # whether the start may be an answer already
-    least_size: Scalar  # that of a solution at the origin
+    least_scale: Scalar  # stands in for the size of a solution that is zero
     negligible: Scalar | float  # the move at which polishing ends, beside the largest entry
     players: Players | None  # if success needs the second-order condition too
 
@@ -66,7 +66,7 @@ def no_answer(z: Vector) -> Answer:
     return Answer(z, jnp.ones_like(z), none, infinite, infinite, jnp.int32(Grade.NONE))
 
 
-def unsolved(model: Model, at: Candidate, active: Active) -> Answer:
+def unsolved_answer(model: Model, at: Candidate, active: Active) -> Answer:
     z, F, error = at
     held = jnp.clip(z - F, model.lower, model.upper)
     miss = norm(jnp.where(model.is_flipped, F + held, z - held))
@@ -83,7 +83,7 @@ def better(new: Answer, old: Answer) -> Answer:
 
 def relative_move(z: Vector, dz: Vector, scales: Scales, negligible: Scalar | float) -> Scalar:
     """The largest change of an entry beside its own size, apart from those that are negligible."""
-    return greatest(jnp.where(jnp.abs(dz) <= negligible * scales.entries, 0, jnp.abs(dz / z)))
+    return greatest(jnp.where(jnp.abs(dz) <= negligible * scales.of_z, 0, jnp.abs(dz / z)))
 
 
 def graded(
@@ -97,7 +97,7 @@ def graded(
     goal: Goal,
 ) -> Answer:
     """The point with its grade, given Newton's step from it and whether that breaks any bound."""
-    found, is_possible = unsolved(model, at, active), keeps_its_active_set
+    found, is_possible = unsolved_answer(model, at, active), keeps_its_active_set
     if not model.is_affine:
         is_flat = (at.F == 0) & (scales.terms == 0)
         is_possible &= ~has_underflowed(model.problem, at.value, is_flat, goal.start)[0]
@@ -114,8 +114,8 @@ def graded(
     nearby = jnp.minimum(scales.data, jnp.where(model.is_dual, of_rows, around(scales.terms)))
     of_data = jnp.maximum(scales.round_off, _ROUNDINGS_OF_DATA * model.data_eps * nearby)
     as_it_is, up_to_data = jax.vmap(passes)(jnp.stack([scales.round_off, of_data]))
-    grade = jnp.where(up_to_data, jnp.int32(Grade.RIGHT_UP_TO_DATA), found.grade)
-    grade = jnp.where(as_it_is, jnp.int32(Grade.RIGHT), grade)
+    grade = jnp.where(up_to_data, jnp.int32(Grade.SOLVED_UP_TO_DATA), found.grade)
+    grade = jnp.where(as_it_is, jnp.int32(Grade.SOLVED), grade)
     if (players := goal.players) is not None:
         test = lambda: is_saddle(model, J, model.is_moving(active), scales, players)
         is_refused = unless(~(as_it_is | up_to_data), jnp.array(False), test)
@@ -140,7 +140,7 @@ def _evidence(
     # Where the error is only round-off, so is the step that it asks for.
     move = relative_move(at.value, dz, scales, NEGLIGIBLE)
     distance = jnp.where(jnp.any(error != 0), move + newton.error, 0)
-    sizes = jnp.maximum(jnp.abs(at.value), _SMALLEST_SHARE * scales.entries)
+    sizes = jnp.maximum(jnp.abs(at.value), _SMALLEST_SHARE * scales.of_z)
     uncertainty = greatest(jnp.abs(dz) / sizes) + newton.error
     # The step holds one sample of round-off, which can be small by luck. That of multipliers which
     # dwarf the unknowns is large whatever the sample says.

@@ -28,7 +28,7 @@ class Iterate(NamedTuple):
         return jnp.vdot(self.slacks, self.multipliers)
 
     @property
-    def stiffness(self) -> Vector:
+    def multiplier_over_slack(self) -> Vector:
         """How fast the net multiplier of each entry grows as its bounded part does."""
         return self.multipliers[0] / self.slacks[0] + self.multipliers[1] / self.slacks[1]
 
@@ -68,7 +68,7 @@ def longest_step(at: Iterate, direction: Iterate) -> Scalar:
     return 1 / jnp.maximum(*maxima(*(jnp.maximum(x, 0.5).ravel() for x in rates)))
 
 
-def closing_bounds(model: Model, at: Iterate, direction: Iterate) -> Active:
+def predicted_active_set(model: Model, at: Iterate, direction: Iterate) -> Active:
     """The bounds whose slack vanishes faster than their multiplier (Tapia 1980)."""
     rates = direction.slacks / at.slacks, divide(direction.multipliers, at.multipliers)
     return model.active_set(rates[0] < rates[1])
@@ -78,7 +78,7 @@ def first_iterate(model: Model, z: Vector, size: Scalar) -> tuple[Iterate, Vecto
     """A point near z and well inside its bounds, and F there. `size` is that of the data."""
     product = size**2
     if model.is_affine:
-        z = model.feasible(z)
+        z = model.projected(z)
         missed = jnp.abs(model.error(z, model.F(z)))
         # The steps are short until the slacks are as large as the residuals that they must remove.
         sides = (
@@ -94,7 +94,7 @@ def first_iterate(model: Model, z: Vector, size: Scalar) -> tuple[Iterate, Vecto
         # would stay symmetric, and could only reach a saddle.
         nudged = z if model.is_affine else z + 1e-3 * share * inset * irregular(z, 1)
         pushed = jnp.clip(nudged, model.lower + share * inset, model.upper - share * inset)
-        pushed = jnp.where(model.is_flipped, model.feasible(z), pushed)
+        pushed = jnp.where(model.is_flipped, model.projected(z), pushed)
         return pushed, model.F(pushed), share
 
     def is_outside_the_domain(found: tuple[Vector, Vector, Scalar]) -> Flag:
