@@ -9,7 +9,7 @@ import numpy as np
 import flexjax as fx
 
 from .programs import pass_to_highs, quiet_highs
-from .timing import Row, clock, jitted_over_seeds, loosest, over_seeds
+from .timing import Row, clock, compiled_by_numba, jitted_over_seeds, loosest, over_seeds
 
 GAP = 1e-7
 # Its simplex method is serial, and on a small LP more threads only cost time. HiPO, from its
@@ -53,19 +53,16 @@ def highs(games, settings):
 
 @cache
 def quantecon():
-    """Its simplex method in a compiled loop, on one core like ours."""
-    import numba
+    """Its simplex method in a compiled loop, on one core like ours; and its compile time."""
     from quantecon.optimize import minmax
 
-    @numba.njit
     def solve(games):
         x, y = np.empty(games.shape[:2]), np.empty((len(games), games.shape[2]))
         for k in range(len(games)):
             _, x[k], y[k] = minmax(-games[k])
         return x, y
 
-    solve(np.ones((1, 2, 2)))
-    return solve
+    return compiled_by_numba(solve, np.ones((1, 2, 2)))
 
 
 def mpax(A, tolerance, method="r2HPDHG", **settings):
@@ -116,7 +113,8 @@ def best_mpax(instances):
 def contest(work, count, n, seeds, with_mpax=True):
     instances = [(np.random.default_rng(seed).standard_normal((count, n, n)),) for seed in seeds]
     mine = jitted_over_seeds("flexjax", jax.vmap(ours), instances, gaps)
-    yield Row(work, mine, over_seeds("QuantEcon", quantecon(), instances, gaps), GAP)
+    solve, compile_seconds = quantecon()
+    yield Row(work, mine, over_seeds("QuantEcon", solve, instances, gaps, compile_seconds), GAP)
     yield Row(work, mine, best_highs(instances), GAP)
     if with_mpax:
         yield Row(work, mine, best_mpax(instances), GAP)

@@ -9,7 +9,7 @@ import numpy as np
 
 import flexjax as fx
 
-from .timing import Row, Run, clock, compiled, jitted_over_seeds, over_seeds
+from .timing import Row, Run, clock, compiled, compiled_by_numba, jitted_over_seeds, over_seeds
 
 COUNT, PEER_COUNT = 500, 100
 REGRET = 1e-8
@@ -45,12 +45,9 @@ def nashpy(U):
 @cache
 def quantecon():
     """The compiled core of its `lemke_howson` in a compiled loop, with no object for each game."""
-    import numba
-
     module = importlib.import_module("quantecon.game_theory.lemke_howson")
     pivot, read = module._lemke_howson_capping, module._get_mixed_actions
 
-    @numba.njit
     def solve(games):
         count, _, m, n = games.shape
         x, y = np.empty((count, m)), np.empty((count, n))
@@ -62,7 +59,7 @@ def quantecon():
             x[k], y[k] = read(tableaux, bases)
         return x, y
 
-    return solve
+    return compiled_by_numba(solve, np.random.default_rng(0).random((1, 2, 2, 2)))
 
 
 def by_peer(name, solve, games):
@@ -108,7 +105,8 @@ def general_sum(options):
             yield Row(work, mine, peer, REGRET)
         if len(shape) == 2:
             work, mine = f"{work}, by `LemkeHowson`", by_pivots(games)
-            peer = over_seeds("QuantEcon", quantecon(), [(games,)], regrets_of_batch)
+            by_numba, compile_seconds = quantecon()
+            peer = over_seeds("QuantEcon", by_numba, [(games,)], regrets_of_batch, compile_seconds)
             yield Row(work, mine, peer, REGRET)
         if shape == (5, 5):  # On some larger games it does not finish.
             yield Row(work, mine, by_peer("Nashpy", nashpy, few)[0], REGRET)

@@ -87,6 +87,15 @@ def compiled(fn, *args):
     return program, time.perf_counter() - start
 
 
+def compiled_by_numba(fn, *args):
+    """Likewise. Numba compiles once for all shapes, so any small arguments will do."""
+    import numba
+
+    start, program = time.perf_counter(), numba.njit(fn)
+    program(*args)
+    return program, time.perf_counter() - start
+
+
 def over_seeds(name, fn, instances, errors, compile_seconds=float("nan")):
     """The geometric mean of the times, and every member's error. Each instance is a tuple."""
     results = [clock(fn, *instance) for instance in instances]

@@ -130,9 +130,9 @@ def by_ipopt(model, scene, data):
 def cold(options):
     print(
         "| scene | succeed | local equilibria | steps | a game | compile | from zeros "
-        "| Ipopt: local equilibria | a game | ratio |"
+        "| Ipopt: local equilibria | a game | setup | ratio |"
     )
-    print("|---" * 10 + "|")
+    print("|---" * 11 + "|")
     for name, scene in SCENES.items():
         if not any(part in name for part in options.scenes):
             continue
@@ -140,13 +140,14 @@ def cold(options):
         mine, succeed, steps, from_zeros = by_flexjax(scene, data)
         cells = [name, succeed, count - mine.misses(ACCURACY), f"{steps:.0f}"]
         cells += [duration(mine.seconds / count), duration(mine.compile_seconds)]
-        cells += [from_zeros() if name.startswith("lane") else "", "", "", ""]
+        cells += [from_zeros() if name.startswith("lane") else "", "", "", "", ""]
         if model := in_casadi(name, scene):
             peer = by_ipopt(model, scene, data)
             ratio = Row(name, mine, peer, ACCURACY).ratio
-            cells[-3:] = (
+            cells[-4:] = (
                 count - peer.misses(ACCURACY),
                 duration(peer.seconds / count),
+                duration(peer.compile_seconds),
                 f"{ratio:.2g}" if ratio else "",
             )
         print("|", " | ".join(map(str, cells)), "|", flush=True)
