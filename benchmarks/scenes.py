@@ -137,7 +137,8 @@ def crossing(horizon=14):
     right = np.float32(ahead[:, ::-1] * [1, -1])
 
     def costs(x, u, t, speeds):
-        off_lane, effort = (x[:, :2] * right).sum(1) - 2, 0.3 * u[:, 0] ** 2 + 30 * u[:, 1] ** 2
+        off_lane = (x[:, :2] * right.astype(x.dtype)).sum(1) - 2
+        effort = 0.3 * u[:, 0] ** 2 + 30 * u[:, 1] ** 2
         return 4 * off_lane**2 + 0.3 * (x[:, 2] - speeds) ** 2 + effort
 
     def draw(rng):

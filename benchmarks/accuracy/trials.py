@@ -15,6 +15,8 @@ from .family import Instance, probe
 from .verdicts import VERDICTS, judge_gradient, judge_value
 
 MAX_STEPS = 1000
+# A compiled program holds thousands of memory mappings, and Linux allows a process 65,530.
+_MOST_PROGRAMS = 8
 
 
 class Outcome(NamedTuple):
@@ -37,6 +39,9 @@ def trial(family, dtype=np.float32, count=100, seed=0):
     shared = {name: data[0][name] for name in route.shared}
     own = {name: np.stack([x[name] for x in data]) for name in data[0] if name not in shared}
     units = np.array([instance.units for instance in instances], dtype)
+    if _batched.cache_info().currsize > _MOST_PROGRAMS:
+        _batched.cache_clear()
+        jax.clear_caches()
     # Users of float32 have no float64, so the solver must not be able to lean on it.
     with jax.enable_x64(dtype == np.float64):
         gradients, (values, statuses) = _batched(route, family.solver)(own, shared, units)
