@@ -1,5 +1,6 @@
 """Sums and products, arranged so that XLA makes few kernels of them."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from .platform import stays_on_one_cpu
 
 SHORT = 1024  # entries, up to which one running sum is fast and rounds little
 _RUN = 8
+# A GPU's kernel has 48 KiB of shared memory, and each reduction in float64 can take 8.25 of them.
+_MOST_IN_A_KERNEL = 5
 # Up to this size XLA fuses a sum of products with its neighbours, which it never does a `dot`.
 _LARGEST_FUSED = 32
 
@@ -26,25 +29,25 @@ def sums(*terms: Array) -> tuple[Array, ...]:
     """
     *batch, size = terms[0].shape
     if size <= SHORT:
-        return _running_sums(terms)
+        return _reduced(lax.add, terms)
     if not stays_on_one_cpu():  # cutting a sharded vector into runs would move it
         return tuple(jnp.sum(x, axis=-1) for x in terms)
     cut = size - size % _RUN
-    runs = _running_sums(tuple(x[..., :cut].reshape(*batch, cut // _RUN, _RUN) for x in terms))
-    rests = _running_sums(tuple(x[..., cut:] for x in terms))
+    runs = _reduced(lax.add, [x[..., :cut].reshape(*batch, cut // _RUN, _RUN) for x in terms])
+    rests = _reduced(lax.add, [x[..., cut:] for x in terms])
     return tuple(jnp.sum(run, axis=-1) + rest for run, rest in zip(runs, rests, strict=True))
-
-
-def _running_sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
-    zeros = tuple(np.zeros((), x.dtype) for x in terms)
-    add = lambda a, b: tuple(map(lax.add, a, b))
-    return lax.reduce(terms, zeros, add, (terms[0].ndim - 1,))
 
 
 def maxima(*terms: Array) -> tuple[Array, ...]:
     """The maximum over the last axis of each array, in one kernel. No entry may be negative."""
-    zeros = tuple(np.zeros((), x.dtype) for x in terms)
-    return lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.max, a, b)), (terms[0].ndim - 1,))
+    return _reduced(lax.max, terms)
+
+
+def _reduced(combine: Callable[[Array, Array], Array], terms: Sequence[Array]) -> tuple[Array, ...]:
+    group, rest = tuple(terms[:_MOST_IN_A_KERNEL]), terms[_MOST_IN_A_KERNEL:]
+    zeros = tuple(np.zeros((), x.dtype) for x in group)
+    found = lax.reduce(group, zeros, lambda a, b: tuple(map(combine, a, b)), (group[0].ndim - 1,))
+    return (*found, *_reduced(combine, rest)) if rest else found
 
 
 def norms(*vectors: Vector) -> tuple[Scalar, ...]:

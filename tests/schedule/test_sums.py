@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from flexjax._schedule.sums import sums
+from flexjax._schedule.sums import maxima, sums
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -24,3 +24,11 @@ def test_a_long_sum_has_its_derivative():
     x = np.linspace(-1, 1, 1027)
     gradient = jax.jit(jax.grad(lambda x: sum(sums(x**2, 3 * x))))(x)
     np.testing.assert_allclose(gradient, 2 * x + 3, rtol=1e-14)
+
+
+@pytest.mark.parametrize("reduce, expected", [(sums, np.sum), (maxima, np.max)])
+def test_no_kernel_reduces_more_arrays_than_fit_in_a_gpus_shared_memory(reduce, expected):
+    terms = np.random.default_rng(0).random((11, 40))
+    np.testing.assert_allclose(reduce(*terms), expected(terms, axis=1))
+    kernels = [x for x in jax.make_jaxpr(reduce)(*terms).eqns if x.primitive.name == "reduce"]
+    assert kernels and all(len(x.outvars) * 32 * 33 * 8 <= 48 * 1024 for x in kernels)
