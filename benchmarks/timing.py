@@ -88,7 +88,7 @@ def compiled(fn, *args):
 
 
 def compiled_by_numba(fn, *args):
-    """Likewise. Numba compiles once for all shapes, so any small arguments will do."""
+    """The compiled function and its compile time. Any small arguments do, for all shapes."""
     import numba
 
     start, program = time.perf_counter(), numba.njit(fn)

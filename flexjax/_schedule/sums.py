@@ -14,7 +14,7 @@ from .platform import stays_on_one_cpu
 
 SHORT = 1024  # entries, up to which one running sum is fast and rounds little
 _RUN = 8
-# A GPU's kernel has 48 KiB of shared memory, and each reduction in float64 can take 8.25 of them.
+# A GPU's kernel has 48 KiB of shared memory, and each reduction in float64 can take 8.25 KiB.
 _MOST_IN_A_KERNEL = 5
 # Up to this size XLA fuses a sum of products with its neighbours, which it never does a `dot`.
 _LARGEST_FUSED = 32
@@ -39,7 +39,7 @@ def sums(*terms: Array) -> tuple[Array, ...]:
 
 
 def maxima(*terms: Array) -> tuple[Array, ...]:
-    """The maximum over the last axis of each array, in one kernel. No entry may be negative."""
+    """The maximum over the last axis of each array, in few kernels. No entry may be negative."""
     return _reduced(lax.max, terms)
 
 

@@ -58,8 +58,8 @@ def pivot_to_optimum(
     tableau: Matrix, start: PivotState, initial_diagonal: Vector, lower: Vector, upper: Vector
 ) -> tuple[Matrix, PivotState]:
     is_equation = lower == upper
-    # A relatively smaller violation counts as zero. A relatively smaller diagonal entry means that
-    # its constraint depends linearly on the active ones. In float32, 1024ε would be too loose.
+    # Below this relative tolerance, a violation counts as zero, and a diagonal entry means that its
+    # constraint depends linearly on the active ones. In float32, 1024ε would be too loose.
     rtol = (8 if tableau.dtype == jnp.float32 else 1024) * eps(tableau)
     least_diagonal = rtol * initial_diagonal
     weights = lax.rsqrt(jnp.where(initial_diagonal > 0, initial_diagonal, 1))
