@@ -1,4 +1,4 @@
-"""A seeded slice of the accuracy suite in float32, and checks of its own references."""
+"""A seeded slice of the accuracy suite, and checks of its own references."""
 
 import numpy as np
 import pytest
@@ -56,6 +56,27 @@ def test_what_is_beyond_a_method_ends_stalled(title):
     assert [tally["false"] for tally in accuracy.counts(outcomes)] == [0, 0]
     flagged = [x.status for x in outcomes if x.value_verdict == "flagged"]
     assert set(flagged) == {fx.Status.STALLED} and len(flagged) > COUNT / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "seeds"),
+    [("parallel equalities", (1, 2)), ("thin wedge", (1, 2, 5)), ("portfolio", (8,))],
+)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_nearly_parallel_rows_do_not_pass_for_redundant_ones(dtype, rows, seeds):
+    """In about one program in 200, a wrong vertex meets both rows to within their rounding."""
+    family = FAMILIES[f"quadratic_program: {rows}, 3e-6 or 6e-15"]
+    for seed in seeds:
+        tallies = accuracy.counts(accuracy.trial(family, dtype, 120, seed))
+        assert [tally["false"] for tally in tallies] == [0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", ["redundant rows", "redundant rows, rounded"])
+def test_redundant_rows_are_solved_in_float64(rows):
+    outcomes = accuracy.trial(FAMILIES[f"quadratic_program: {rows}"], np.float64, 120, SEED)
+    assert [(x["flagged"], x["false"]) for x in accuracy.counts(outcomes)] == [(0, 0), (0, 0)]
 
 
 def test_every_lower_share_belongs_to_a_family_and_can_fail():

@@ -70,7 +70,8 @@ def _hidden_move(
     signs = jnp.where(is_equation, 0, signs).astype(z.dtype)
     lengths = jnp.sqrt(G**2 @ jnp.diagonal(factor.inverse))
     pulled = jnp.max(jnp.where(factor.is_active, jnp.maximum(-signs * multipliers, 0) * lengths, 0))
-    doubts = jnp.maximum(lower - values, values - upper) + eps(z) * (jnp.abs(G) @ jnp.abs(z))
+    # A row's value holds its own rounding, and that of any active row which it nearly repeats.
+    doubts = jnp.maximum(lower - values, values - upper) + 2 * eps(z) * (jnp.abs(G) @ jnp.abs(z))
     is_open = ~factor.is_active & ((doubts > 0) | is_equation)
 
     def by_open_rows() -> Scalar:

@@ -13,7 +13,7 @@ from jax import lax
 
 from ..._linalg.base import AbstractInverse
 from ..._linalg.dense import definite_inverse
-from ..._schedule.sums import times_transpose
+from ..._schedule.sums import sums, times_transpose
 from ..._util.arrays import Flag, Mask, Matrix, Vector, divide, eps, power_of_two
 
 
@@ -112,4 +112,18 @@ class LastTableau(AbstractInverse):
         squares = jnp.sum(times_transpose(rest, V) * rest, axis=1)
         squares += jnp.where(may_leave, shares**2, 0) @ divide(1, jnp.diagonal(inner))
         terms = G**2 @ weights
-        return jnp.where(squares <= 4 * eps(G) ** 2 * (terms + shares**2 @ terms), 0, squares**0.5)
+        is_spanned = squares <= 4 * eps(G) ** 2 * (terms + shares**2 @ terms)
+        return jnp.sqrt(jnp.where(is_spanned, _apart_if_nearly_parallel(G, shares), squares))
+
+
+def _apart_if_nearly_parallel(G: Matrix, shares: Matrix) -> Vector:
+    """The squared distance of each row from the line of its largest share, if that is tiny.
+
+    At a vertex the active rows span every row. One that nearly repeats an active row is still not
+    redundant, since the difference of the two is a constraint of its own.
+    """
+    is_largest = lax.argmax(jnp.abs(shares), 1, jnp.int32)[:, None] == np.arange(len(G))[None]
+    partner = times_transpose(is_largest.astype(G.dtype), G.T)
+    own, shared, other = sums(G**2, G * partner, partner**2)
+    apart = jnp.sum((G - divide(shared, other)[:, None] * partner) ** 2, axis=1)
+    return jnp.where((apart > 9 * eps(G) ** 2 * own) & (apart < eps(G) * own), apart, 0)

@@ -19,6 +19,7 @@ from ..._success import Evidence, Tolerance, accepts
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, greatest, norm, select
 from . import kkt
 from .curvature import Players, is_saddle
+from .parallel_rows import move_by_parallel_rows
 from .scales import Scales
 
 _ROUNDINGS_OF_DATA = 2  # by which rows may disagree
@@ -102,8 +103,12 @@ def graded(
         is_flat = (at.F == 0) & (scales.terms == 0)
         is_possible &= ~has_underflowed(model.problem, at.value, is_flat, goal.start)[0]
 
+    violation = jnp.abs(newton.leftover) / (_SMALLEST_SHARE * scales.primal) + eps(at.F)
+    unseen_move = move_by_parallel_rows(model, J, active, violation)
+
     def passes(round_off: Vector) -> Flag:
         evidence = _evidence(model, at, scales, newton, is_possible, round_off)
+        evidence = evidence._replace(uncertainty=evidence.uncertainty + unseen_move)
         return accepts(evidence, found.residual, goal.tolerance)
 
     # Large data in a part of the problem that has no bearing on a row must not excuse that row.
