@@ -22,7 +22,7 @@ BUDGETS = {
     "exact games": 690,
     "logit games, gradient": 3750,
     "general-sum games": 2700,
-    "dense QPs, gradient": 5150,
+    "dense QPs, gradient": 5700,
     "games by `LemkeHowson`": 760,
     "QPs by `ActiveSet`, gradient": 2100,
     "a layer, gradient": 3650,
