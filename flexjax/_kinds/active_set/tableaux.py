@@ -122,7 +122,8 @@ def _apart_if_nearly_parallel(G: Matrix, shares: Matrix) -> Vector:
     At a vertex the active rows span every row. One that nearly repeats an active row is still not
     redundant, since the difference of the two is a constraint of its own.
     """
-    is_largest = lax.argmax(jnp.abs(shares), 1, jnp.int32)[:, None] == np.arange(len(G))[None]
+    largest = lax.argmax(jnp.abs(shares), 1, jnp.int32)
+    is_largest = largest[:, None] == np.arange(len(G), dtype=np.int32)[None]
     partner = times_transpose(is_largest.astype(G.dtype), G.T)
     own, shared, other = sums(G**2, G * partner, partner**2)
     apart = jnp.sum((G - divide(shared, other)[:, None] * partner) ** 2, axis=1)
