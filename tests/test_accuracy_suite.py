@@ -20,7 +20,11 @@ LOWER_SHARES = {
     "quadratic_program: parallel equalities, 3e-6 or 6e-15": (45, 45),
     "quadratic_program: portfolio, 3e-6 or 6e-15": (65, 55),
     "quadratic_program: thin wedge, 3e-6 or 6e-15": (42, 42),
+    "quadratic_program: dependent equalities, 3e-6 or 6e-15": (45, 45),
+    "quadratic_program: thin pyramid, 3e-6 or 6e-15": (24, 24),
+    "quadratic_program: thin pyramid, 3e-5 or 6e-14": (85, 85),
     "constrained: thin wedge, 3e-6 or 6e-15": (80, 80),
+    "constrained: thin pyramid, 3e-6 or 6e-15": (80, 80),
     **{f"{BY_PIVOTS}: {rows}, 1e-2 or 2e-11": (70, 70) for rows in NEARLY_PARALLEL},
     f"{BY_PIVOTS}: unstable dynamics, 1.8": (23, 23),
     "logit game: columns in their own units, at 1e-4": (92, 80),
@@ -61,11 +65,17 @@ def test_what_is_beyond_a_method_ends_stalled(title):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "seeds"),
-    [("parallel equalities", (1, 2)), ("thin wedge", (1, 2, 5)), ("portfolio", (8,))],
+    [
+        ("parallel equalities", (1, 2)),
+        ("thin wedge", (1, 2, 5)),
+        ("portfolio", (8,)),
+        ("dependent equalities", (1, 2)),
+        ("thin pyramid", (1, 2)),
+    ],
 )
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_nearly_parallel_rows_do_not_pass_for_redundant_ones(dtype, rows, seeds):
-    """In about one program in 200, a wrong vertex meets both rows to within their rounding."""
+def test_nearly_dependent_rows_do_not_pass_for_redundant_ones(dtype, rows, seeds):
+    """In up to one program in ten, a wrong point meets these rows to within their rounding."""
     family = FAMILIES[f"quadratic_program: {rows}, 3e-6 or 6e-15"]
     for seed in seeds:
         tallies = accuracy.counts(accuracy.trial(family, dtype, 120, seed))

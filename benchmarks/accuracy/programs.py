@@ -108,6 +108,22 @@ def thin_wedge(rng, gap):
     return planted(rng, definite(rng), np.zeros((0, N)), G, prices, np.arange(6) < 3, force)
 
 
+def dependent_equalities(rng, gap):
+    """No two rows are nearly parallel, but the third is nearly the sum of the others."""
+    (a, b, tilt), G = rng.standard_normal((3, N)), rng.standard_normal((4, N))
+    E, force = np.array([a, b, a + b + gap * tilt]), signed_amount(rng) * tilt
+    return planted(rng, definite(rng), E, G, some_prices(rng, 4, 1), force=force)
+
+
+def thin_pyramid(rng, gap):
+    """Three inequalities whose sum nearly vanishes, with the solution at their apex."""
+    (a, b, tilt), others = rng.standard_normal((3, N)), rng.standard_normal((4, N))
+    G = np.vstack([a, b, gap * tilt - a - b, others])
+    prices = np.r_[0, 0, 0, some_prices(rng, 4, 1)]
+    force = rng.uniform(0.2, 2) * tilt + signed_amount(rng) * a + signed_amount(rng) * b
+    return planted(rng, definite(rng), np.zeros((0, N)), G, prices, np.arange(7) < 4, force)
+
+
 def weighted_slacks(rng, weight):
     """A safety filter: bounded inputs near a wish, and soft rows that they cannot always meet."""
     inputs, slacks = 4, 2
@@ -238,6 +254,8 @@ NEARLY_PARALLEL = {
     "parallel equalities": parallel_equalities,
     "portfolio": portfolio,
     "thin wedge": thin_wedge,
+    "dependent equalities": dependent_equalities,
+    "thin pyramid": thin_pyramid,
 }
 DRAWS = {
     "plain": small(plain),

@@ -28,11 +28,15 @@ def _add(x: Vector, indices: Array, amounts: Vector) -> Vector:
 
 
 class Sparse(eqx.Module):
-    """It answers `@` and `abs` as an array does."""
+    """It answers `@`, `abs` and `shape` as an array does."""
 
     values: Vector
     plan: Elimination
     product: Linear | None = None  # with the true matrix, if the pattern is only a guess
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.plan.diagonal), len(self.plan.diagonal)
 
     def __matmul__(self, x: Vector) -> Vector:
         if self.product is not None:

@@ -6,12 +6,22 @@ from ..._flat.bounds import Active, Model
 from ..._flat.distance import evidence_from, scale_floor
 from ..._flat.point import Candidate
 from ..._flat.probing import Terms
+from ..._linalg.dependence import near_dependence
 from ..._linalg.refinement import refined
 from ..._linalg.sensitivity import Sensitivity, System, of_regular
 from ..._linalg.sparse import spread
 from ..._schedule.branches import unless
 from ..._success import Evidence
-from ..._util.arrays import Scalar, Vector, all_finite, divide, eps, finite_or_zero, power_of_two
+from ..._util.arrays import (
+    Scalar,
+    Vector,
+    all_finite,
+    divide,
+    eps,
+    finite_or_zero,
+    irregular,
+    power_of_two,
+)
 from .tableaux import LastTableau
 
 
@@ -61,6 +71,7 @@ def _hidden_move(
 
     An active row may pull the wrong way. An inactive one may be violated, or so nearly met that
     rounding leaves it open; the more nearly the active rows span it, the further it then moves z.
+    Rows that are nearly dependent but not redundant are beyond this method, and give infinity.
     """
     G, first = factor.rows, len(active) - len(factor.rows)
     lower, upper, multipliers = model.lower[first:], model.upper[first:], multipliers[first:]
@@ -75,9 +86,14 @@ def _hidden_move(
     is_open = ~factor.is_active & ((doubts > 0) | is_equation)
 
     def by_open_rows() -> Scalar:
-        slopes = factor.slopes(signs)
+        slopes, shares = factor.slopes(signs)
         # An equation that is left out must be redundant, or the derivative would not keep it.
         moves = jnp.where(is_equation, jnp.inf, doubts / slopes)
-        return jnp.maximum(pulled, jnp.max(jnp.where(is_open & (slopes != 0), moves, 0)))
+        move = jnp.maximum(pulled, jnp.max(jnp.where(is_open & (slopes != 0), moves, 0)))
+        # That move can run into more rows, which may be nearly dependent on the others.
+        is_reached = is_open | (~factor.is_active & (doubts + move * lengths > 0))
+        weights = jnp.where(is_reached, nearer_bound * jnp.abs(irregular(slopes)), 0)
+        is_hidden = near_dependence(G, weights - weights @ shares, eps(G)) > 0
+        return jnp.where(jnp.any(is_hidden), jnp.inf, move)
 
     return unless(~jnp.any(is_open), pulled, by_open_rows)

@@ -13,7 +13,7 @@ from jax import lax
 
 from ..._linalg.base import AbstractInverse
 from ..._linalg.dense import definite_inverse
-from ..._schedule.sums import sums, times_transpose
+from ..._schedule.sums import times_transpose
 from ..._util.arrays import Flag, Mask, Matrix, Vector, divide, eps, power_of_two
 
 
@@ -95,12 +95,13 @@ class LastTableau(AbstractInverse):
         z = jnp.where(is_held, b[:n], self.inverse @ (rest - y @ self.rows))
         return jnp.concatenate([z, (y + given)[n - first :]])
 
-    def slopes(self, signs: Vector) -> Vector:
+    def slopes(self, signs: Vector) -> tuple[Vector, Matrix]:
         """For each inactive row, how fast z can lower its value on that side, in the norm of P.
 
         z may leave an active inequality, whose side is in `signs` too, but not an equation, whose
         sign is 0. A redundant row gets 0. The tableau's diagonal holds squares, which lose a slope
         below the root of the rounding, so we subtract the active rows from the row itself.
+        The multiples of them that we subtract are the second result.
         """
         active, G, V = self.is_active, self.rows, self.inverse
         inner = jnp.where(active[:, None] & active[None], self.tableau, 0)
@@ -113,18 +114,4 @@ class LastTableau(AbstractInverse):
         squares += jnp.where(may_leave, shares**2, 0) @ divide(1, jnp.diagonal(inner))
         terms = G**2 @ weights
         is_spanned = squares <= 4 * eps(G) ** 2 * (terms + shares**2 @ terms)
-        return jnp.sqrt(jnp.where(is_spanned, _apart_if_nearly_parallel(G, shares), squares))
-
-
-def _apart_if_nearly_parallel(G: Matrix, shares: Matrix) -> Vector:
-    """The squared distance of each row from the line of its largest share, if that is tiny.
-
-    At a vertex the active rows span every row. One that nearly repeats an active row is still not
-    redundant, since the difference of the two is a constraint of its own.
-    """
-    largest = lax.argmax(jnp.abs(shares), 1, jnp.int32)
-    is_largest = largest[:, None] == np.arange(len(G), dtype=np.int32)[None]
-    partner = times_transpose(is_largest.astype(G.dtype), G.T)
-    own, shared, other = sums(G**2, G * partner, partner**2)
-    apart = jnp.sum((G - divide(shared, other)[:, None] * partner) ** 2, axis=1)
-    return jnp.where((apart > 9 * eps(G) ** 2 * own) & (apart < eps(G) * own), apart, 0)
+        return jnp.sqrt(jnp.where(is_spanned, 0, squares)), shares

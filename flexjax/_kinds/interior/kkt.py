@@ -124,6 +124,7 @@ class Exact(NamedTuple):
     x: Vector  # with no part in a singular direction
     leftover: Vector  # the part of b that x does not meet
     error: Scalar  # an estimate, relative to the scale of z or to x, whichever is larger
+    unresolved: Vector  # a direction in which the system is singular or nearly so, if there is one
 
 
 def solve_on_active_set(
@@ -171,7 +172,8 @@ def solve_on_active_set(
             is_resolved, change * size, divide(jnp.abs(direction) @ jnp.abs(leftover), slope)
         )
         error = jnp.where(size < jnp.inf, error / jnp.maximum(size, 1), jnp.inf)
-        return Exact(x * scales.of_z, leftover * scales.of_F, error)
+        direction = jnp.where(is_resolved, 0, direction)
+        return Exact(x * scales.of_z, leftover * scales.of_F, error, direction)
 
     def attempt(last: tuple[Exact, Scalar]) -> tuple[Exact, Scalar]:
         (best, level), found = last, at_level(last[1])
@@ -179,7 +181,7 @@ def solve_on_active_set(
 
     goes_on = lambda last: (last[0].error > accuracy) & (last[1] > _LEVEL_RATIO ** (_LEVELS - 0.5))
     one = jnp.ones((), b.dtype)
-    return lax.while_loop(goes_on, attempt, (Exact(0 * b, b, jnp.inf * one), one))[0]
+    return lax.while_loop(goes_on, attempt, (Exact(0 * b, b, jnp.inf * one, 0 * b), one))[0]
 
 
 def _refined(apply: Linear, rough: Linear, b: Vector, start: Vector, image: Vector) -> tuple:

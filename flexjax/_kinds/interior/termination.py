@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from ..._flat.bounds import Active, Model
 from ..._flat.point import Candidate, residual_norm
 from ..._flat.underflow import has_underflowed
-from ..._linalg.sparse import Sparse
+from ..._linalg.dependence import near_dependence
+from ..._linalg.sparse import Sparse, assembled, scaled
 from ..._schedule.branches import unless
 from ..._success import Evidence, Tolerance, accepts
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, greatest, norm, select
 from . import kkt
 from .curvature import Players, is_saddle
-from .parallel_rows import move_by_parallel_rows
 from .scales import Scales
 
 _ROUNDINGS_OF_DATA = 2  # by which rows may disagree
@@ -104,7 +104,10 @@ def graded(
         is_possible &= ~has_underflowed(model.problem, at.value, is_flat, goal.start)[0]
 
     violation = jnp.abs(newton.leftover) / (_SMALLEST_SHARE * scales.primal) + eps(at.F)
-    unseen_move = move_by_parallel_rows(model, J, active, violation)
+    weights = jnp.where(model.is_dual, newton.unresolved, 0)
+    is_row = jnp.asarray(model.is_dual, weights.dtype)
+    rows = scaled(assembled(J), is_row, 1 - is_row)  # the constraints' Jacobian alone
+    unseen_move = violation @ near_dependence(rows, weights, model.data_eps)
 
     def passes(round_off: Vector) -> Flag:
         evidence = _evidence(model, at, scales, newton, is_possible, round_off)
