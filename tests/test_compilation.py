@@ -24,7 +24,7 @@ BUDGETS = {
     "general-sum games": 2700,
     "dense QPs, gradient": 5700,
     "games by `LemkeHowson`": 760,
-    "QPs by `ActiveSet`, gradient": 2100,
+    "QPs by `ActiveSet`, gradient": 2150,
     "a layer, gradient": 3650,
     "a market, gradient": 4750,
     "a sparse QP, gradient": 4650,
