@@ -1,4 +1,4 @@
-"""A seeded slice of the accuracy suite, and checks of its own references."""
+"""The accuracy suite at one seed, and checks of its own references."""
 
 import numpy as np
 import pytest
@@ -39,8 +39,17 @@ QUICK = "exact game", "prox: L1"  # These take one compilation each.
 FAMILIES = {family.title: family for family in accuracy.FAMILIES}
 
 
+def seeded_slice():
+    """One family from each group, which is named by the part of a title before the colon."""
+    shuffled = np.random.default_rng(SEED).permutation(sorted(FAMILIES.keys() - ONLY_FLAGGED))
+    return {title.partition(":")[0]: title for title in shuffled}.values()
+
+
 def marked(title):
-    return pytest.param(title, marks=() if title.startswith(QUICK) else pytest.mark.slow)
+    if title.startswith(QUICK):
+        return title
+    is_in_slice = title in seeded_slice()
+    return pytest.param(title, marks=pytest.mark.slow if is_in_slice else pytest.mark.sweep)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +62,7 @@ def test_nothing_is_false_and_enough_is_right(title):
         assert 100 * tally["right"] >= share * sum(tally.values())
 
 
-@pytest.mark.slow
+@pytest.mark.sweep
 @pytest.mark.parametrize("title", sorted(ONLY_FLAGGED))
 def test_what_is_beyond_a_method_ends_stalled(title):
     outcomes = accuracy.trial(FAMILIES[title], np.float32, COUNT, SEED)
