@@ -1,13 +1,14 @@
 """What users stored with an earlier release still opens.
 
-The files in `stored/` hold `objects()` as commit f307e14 wrote it, and `later_objects()` as commit
-4fbb6e0 did. Commit ec18f7b writes the same format, but its pickles name other modules and more
-classes, so they are kept too, as `newest_objects()`. Never write them again.
+The files in `stored/` hold what the functions below returned at the commits in their names. Commits
+ec18f7b and bf09c0f write format 2 with more classes, and their pickles name other modules. Never
+write these files again.
 """
 
 import pickle
 from pathlib import Path
 
+import cvxpy as cp
 import equinox as eqx
 import jax
 import numpy as np
@@ -34,7 +35,7 @@ def proxes():
     ]
 
 
-def objects():
+def objects_of_f307e14():
     problem = fx.problems.affine(np.eye(2), [-1, -2], P.NonNegative())
     budget = fx.problems.constrained(problem, None, ineq=lambda z: z.sum() - 1)
     with jax.numpy_dtype_promotion("standard"):
@@ -50,9 +51,9 @@ def objects():
     }
 
 
-def later_objects():
+def objects_of_4fbb6e0():
     program = fx.problems.quadratic_program(np.eye(2), [-1, -2], [[1, 1]], upper=1)
-    return objects() | {
+    return objects_of_f307e14() | {
         "program": program,
         "program's solution": fx.solve(program),
         "entropic": P.EntropicSimplex(0.5, axis=0),
@@ -68,12 +69,85 @@ def total(z):
     return z.sum()
 
 
-def newest_objects():
+def objects_of_ec18f7b():
     bowl = fx.problems.composite(distance_to_ones)
-    return later_objects() | {
+    return objects_of_4fbb6e0() | {
         "direct solvers": [fx.ActiveSet(), fx.LemkeHowson(1)],
         "correlated": fx.problems.correlated(np.array([V, -V])),
         "constrained": fx.problems.constrained(bowl, np.zeros(2), eq=total),
+    }
+
+
+def own_distance(z):
+    return (z - 1) ** 2
+
+
+def first_loss(z):
+    return (z[0] - 1) ** 2 + z[0] * z[1]
+
+
+def second_loss(z):
+    return (z[1] - 1) ** 2
+
+
+def overspent(z):
+    return z.sum() - 1
+
+
+def move(x, u):
+    return x + u
+
+
+def effort(x, u, t):
+    return (x[:, 0] - 1) ** 2 + u[:, 0] ** 2
+
+
+def crowding(x, u, t):
+    return x.sum() - 0.5
+
+
+def conic_model():
+    x, point, X = cp.Variable(2), cp.Parameter(2), cp.Variable((2, 2), PSD=True)
+    rows = [cp.norm(x) <= 1, cp.exp(x[0]) <= 5]
+    model = cp.Problem(cp.Minimize(cp.sum_squares(x - point) + cp.sum_squares(X - np.eye(2))), rows)
+    return fx.interop.from_cvxpy(model, [point], [x])(np.array([3.0, 4]))
+
+
+def objects_of_bf09c0f():
+    build, pennies = fx.problems, np.array([[1.0, -1], [-1, 1]])
+    robots = build.trajectory_game(
+        move, effort, np.zeros((2, 1)), np.zeros((2, 1, 1)), ineq=crowding
+    )
+    budget = build.generalized_nash(own_distance, np.zeros(2), shared_ineq=overspent)
+    ones = np.ones((1, 2))
+    directions = fx.Broyden(), fx.Halpern(), fx.JSymmetric()
+    baselines = fx.EG, fx.EAG, fx.EGAA, fx.FISTA, fx.GRAAL, fx.AdaptiveGRAAL, fx.Tseng
+    with jax.numpy_dtype_promotion("standard"):
+        optimizer = fx.optim.extragradient(optax.sgd(0.1, 0.9), prox=P.Simplex(), mirror=True)
+        start = np.array([0.25, 0.75])
+        _, state = optimizer.update(V[0], optimizer.init(start), start, grad_fn=lambda x: x)
+    return objects_of_ec18f7b() | {
+        "games": {
+            "trajectory": robots,
+            "generalized": budget,
+            "normal form": build.normal_form(np.array([pennies, -pennies])),
+            "sequence form": build.sequence_form(pennies, ones, [1], ones, [1]),
+            "masked": build.matrix_game(V, legal=([True, False], [True, True])),
+            "cones": conic_model(),
+        },
+        "losses": [build.nash(own_distance), build.nash([first_loss, second_loss])],
+        "solutions": [fx.solve(robots), fx.solve(budget)],
+        "gallery": [
+            *(make(2) for make in (fx.gallery.quadratic_minimax, fx.gallery.bilinear_game)),
+            *(fx.gallery.cournot(2), fx.gallery.sparse_logistic(V, np.array([1.0, -1]), 0.1)),
+        ],
+        "named": [
+            *(make() for make in baselines),
+            fx.IFLEX(fx.Anderson()),
+            *map(fx.FLEX, directions),
+        ],
+        "exponential": P.ExponentialCone(),
+        "mirror's state": state,
     }
 
 
@@ -89,13 +163,13 @@ def opened(name, kind, fresh):
 
 @pytest.mark.parametrize("kind", ["pickle", "eqx"])
 def test_format_1(kind):
-    fresh = objects()
+    fresh = objects_of_f307e14()
     check_objects(opened("format_1", kind, fresh), fresh)
 
 
 @pytest.mark.parametrize("kind", ["pickle", "eqx"])
 def test_format_2(kind):
-    fresh = later_objects()
+    fresh = objects_of_4fbb6e0()
     stored = opened("format_2", kind, fresh)
     check_objects(stored, fresh)
     for solution in stored["program's solution"], fx.solve(stored["program"]):
@@ -107,7 +181,7 @@ def test_format_2(kind):
 
 @pytest.mark.parametrize("kind", ["pickle", "eqx"])
 def test_format_2_as_ec18f7b_wrote_it(kind):
-    fresh = newest_objects()
+    fresh = objects_of_ec18f7b()
     stored = opened("format_2_ec18f7b", kind, fresh)
     check_objects(stored, fresh)
     close(fx.solve(stored["program"], solver=stored["direct solvers"][0]).value.z, [0, 1])
@@ -115,6 +189,27 @@ def test_format_2_as_ec18f7b_wrote_it(kind):
     close(fx.solve(stored["constrained"]).value, [0, 0, 2])
     assert stored["direct solvers"][1].label == 1
     assert eqx.tree_equal(stored["correlated"].F.gains, fresh["correlated"].F.gains)
+
+
+@pytest.fixture(scope="module")
+def fresh_of_bf09c0f():
+    return objects_of_bf09c0f()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["pickle", "eqx"])
+def test_format_2_as_bf09c0f_wrote_it(kind, fresh_of_bf09c0f):
+    fresh = fresh_of_bf09c0f
+    stored = opened("format_2_bf09c0f", kind, fresh)
+    check_objects(stored, fresh)
+    for name in "games", "gallery", "named", "mirror's state":
+        close(*(eqx.filter(x[name], eqx.is_inexact_array) for x in (stored, fresh)))
+    plan, profile = (solution.value for solution in stored["solutions"])
+    close((plan.shifted().u.ravel(), profile.z), (np.full(2, 0.25), np.full(2, 0.5)))
+    close(fx.solve(stored["games"]["trajectory"], plan).value.u, plan.u)
+    close(fx.solve(stored["games"]["generalized"], profile).value.z, profile.z)
+    close(fx.solve(stored["games"]["cones"]).value[0], np.array([0.6, 0.8]))
+    close(fx.solve(stored["losses"][1], (0.0, 0.0)).value, (0.5, 1.0))
 
 
 def check_objects(stored, fresh):
