@@ -1,7 +1,8 @@
 """Solvers for games, saddle points and monotone inclusions 0 ∈ F(z) + ∂g(z) in JAX."""
 
 from . import gallery, interop, measures, optim, plot, problems, prox
-from ._adjoint import Implicit, Unrolled
+from ._adjoint.implicit import Implicit
+from ._adjoint.unrolled import Unrolled
 from ._check import Diagnosis, check
 from ._directions.anderson import Anderson
 from ._directions.base import AbstractDirection
@@ -15,6 +16,7 @@ from ._kinds.active_set.kind import ActiveSet
 from ._kinds.games.lemke_howson import LemkeHowson
 from ._kinds.games.pivoting import Pivoting
 from ._kinds.interior.solver import InteriorPoint
+from ._pickles import register_names as _register_names
 from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status
 from ._solve import solve
@@ -70,3 +72,5 @@ __all__ = [
     "prox",
     "solve",
 ]
+
+_register_names()

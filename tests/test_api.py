@@ -14,7 +14,7 @@ LAYERS = [
     "_util",
     "_schedule",
     "_linalg",
-    "_problem _solution _success _operators _players prox",
+    "_problem _solution _success _operators prox",
     "_flat",
     "_directions",
     "_solvers",
@@ -25,6 +25,7 @@ LAYERS = [
     "_solve",
     "problems measures",
     "gallery optim plot interop _check _saddles _half_steps",
+    "_pickles",
     "__init__",
 ]
 
@@ -77,8 +78,6 @@ def test_imports_run_one_way():
     height = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
     for path in PACKAGE.rglob("*.py"):
         parts = path.relative_to(PACKAGE).with_suffix("").parts
-        if path.read_text(encoding="utf-8").startswith('"""Pickles look for'):
-            continue  # It only keeps an old name alive.
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 targets = [node.module] if node.module else [alias.name for alias in node.names]
@@ -89,8 +88,6 @@ def test_imports_run_one_way():
 def test_no_kind_imports_another():
     kinds = {path.name for path in (PACKAGE / "_kinds").iterdir() if path.is_dir()}
     for path in (PACKAGE / "_kinds").glob("*/*.py"):
-        if path.read_text(encoding="utf-8").startswith('"""Pickles look for'):
-            continue
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level > 1 and node.module:
                 assert not {*node.module.split(".")} & {*kinds, "_kinds"}, (path, node.module)

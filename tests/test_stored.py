@@ -6,6 +6,8 @@ write these files again.
 """
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import cvxpy as cp
@@ -210,6 +212,26 @@ def test_format_2_as_bf09c0f_wrote_it(kind, fresh_of_bf09c0f):
     close(fx.solve(stored["games"]["generalized"], profile).value.z, profile.z)
     close(fx.solve(stored["games"]["cones"]).value[0], np.array([0.6, 0.8]))
     close(fx.solve(stored["losses"][1], (0.0, 0.0)).value, (0.5, 1.0))
+
+
+@pytest.mark.slow
+def test_a_model_with_cones_as_ec18f7b_pickled_it():
+    """It projects (3, 4) on the unit ball. Its classes have been renamed since."""
+    problem = pickle.loads((STORED / "cones_ec18f7b.pickle").read_bytes())
+    close(fx.solve(problem).value[0], np.array([0.6, 0.8]))
+
+
+def test_a_pickle_opens_before_the_package_is_imported():
+    script = (
+        "import pickle; print(pickle.loads(b'cflexjax._kinds.interior.solver\\nInteriorPoint\\n.'))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert printed.strip() == "<class 'flexjax.InteriorPoint'>"
+
+
+def test_a_public_class_pickles_under_its_public_path():
+    stored = pickle.dumps([fx.ProxFLEX(fx.Anderson()), fx.Implicit(), fx.Status.SADDLE, P.L1(1)])
+    assert b"flexjax._" not in stored and b"prox._" not in stored
 
 
 def check_objects(stored, fresh):

@@ -84,6 +84,9 @@ class Modelled(AbstractReduced):
     has_linear_unknown: bool = eqx.field(static=True)
     needs_float64: ClassVar[bool] = True
 
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update({"has_linear_unknown": False} | state)  # Version 0.3 did not store it.
+
     @property
     def is_singular(self) -> bool:
         return self.has_linear_unknown

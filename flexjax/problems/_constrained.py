@@ -12,8 +12,6 @@ from .._problem import Problem
 from .._util.inputs import as_arrays, require_callable
 from ..prox._separable import FreeMultipliers, Multipliers
 
-_KKT = KKT  # Pickles look for it here, as they do for `PrimalDual`.
-
 
 def prox_like(prox: PyTree, z0: PyTree) -> PyTree:
     """A list of proxes stands for a tuple, and the other way round, also inside a larger z."""

@@ -159,9 +159,6 @@ class RowMultipliers(AbstractSeparable):
         return entrywise(residual, z, F, self.lower, self.upper)
 
 
-RowPrices = RowMultipliers  # Pickles of a `Problem` look for this name.
-
-
 class L1(AbstractSeparable):
     """The penalty Σ weight |z|.
 

@@ -1,5 +1,0 @@
-"""Pickles look for this class here."""
-
-from .._kinds.games.pivoting import Pivoting
-
-__all__ = ["Pivoting"]

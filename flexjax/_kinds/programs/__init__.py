@@ -1,1 +1,0 @@
-"""Pickles look for two solvers in this folder."""

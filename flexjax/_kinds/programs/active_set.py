@@ -1,5 +1,0 @@
-"""Pickles look for this class here."""
-
-from ..active_set.kind import ActiveSet
-
-__all__ = ["ActiveSet"]
