@@ -4,12 +4,23 @@ import enum
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._util.export import register_for_export
 from ._util.inputs import is_concrete
+
+
+def register_for_export(kind: type, *templates: Any) -> None:
+    """The class's static part is stored as the index of a template."""
+    statics = [jax.tree.structure(x).node_data()[1] for x in templates]  # pyright: ignore
+    jax.export.register_pytree_node_serialization(
+        kind,
+        serialized_name=f"flexjax.{kind.__name__}",
+        serialize_auxdata=lambda static: bytes([statics.index(static)]),
+        deserialize_auxdata=lambda stored: statics[stored[0]],
+    )
 
 
 class Status(enum.IntEnum):

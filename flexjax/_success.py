@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ._schedule.sums import sums
+from ._jax.sums import sums
 from ._util.arrays import Flag, Scalar, Vector, divide, eps, greatest
 
 # Terms are measured by probes with random signs, which make one row in many look this much too

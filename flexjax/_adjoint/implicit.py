@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._flat.problem import FlatProblem
+from .._jax.batching import require_no_batch_collective
+from .._jax.platform import full_precision
+from .._jax.sharing import is_known_of_all
 from .._kinds.base import AbstractKind, Outcome, Request
 from .._kinds.tangent import MOST_ITERATIONS, Iteration, Linearised, may_need_fallback
-from .._schedule.batching import require_no_batch_collective
-from .._schedule.platform import full_precision
-from .._schedule.sharing import is_known_of_all
 from .._solution import Status
 from .._util.arrays import Vector, all_finite, divide
 from .._util.inputs import require_count

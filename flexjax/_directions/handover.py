@@ -8,7 +8,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._flat.point import Point
 from .._flat.problem import FlatProblem
-from .._schedule.branches import either, unless
+from .._jax.branches import either, unless
 from .._util.arrays import Flag, Scalar, Vector, select
 from .._util.inputs import require_count
 from .base import AbstractDirection, require_direction

@@ -20,9 +20,9 @@ from .._flat.jacobians import has_forward_derivative, newton_system, value_and_m
 from .._flat.natural_map import Face, face_at, with_borderline_rows
 from .._flat.point import Point
 from .._flat.problem import FlatProblem
+from .._jax.sums import norms
 from .._linalg.base import AbstractInverse, Linear
 from .._linalg.sparse import Sparse
-from .._schedule.sums import norms
 from .._util.arrays import (
     Count,
     Flag,

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._jax.sums import norms
 from .._linalg.rank import System
-from .._schedule.sums import norms
 from .._util.arrays import (
     Mask,
     Scalar,

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._jax.jaxprs import largest_array
+from .._jax.one_kernel import LARGEST_INLINED, inlined
 from .._linalg.base import AbstractInverse, Linear
 from .._linalg.dense import blank_dense, factorise
 from .._linalg.sparse import Sparse, blank_sparse, weighted_inverse
-from .._schedule.jaxprs import largest_array
-from .._schedule.one_kernel import LARGEST_INLINED, inlined
 from .._util.arrays import Matrix, Scalar, Vector, divide, eps, finite_or_zero, norm
 from .problem import FlatProblem
 

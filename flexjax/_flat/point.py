@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._schedule.sums import SHORT, norms, sums
+from .._jax.shield import shielded
+from .._jax.sums import SHORT, norms, sums
 from .._util.arrays import Scalar, Vector, divide, eps, norm, sqrt, square_norm
 from .problem import FlatProblem
-from .shield import shielded
 
 Evals = Int[Array, "2"]
 

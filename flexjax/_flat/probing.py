@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from .._jax.sums import norms
 from .._linalg.base import Linear
 from .._linalg.sparse import Sparse, spread
-from .._schedule.sums import norms
 from .._util.arrays import (
     Flag,
     Matrix,

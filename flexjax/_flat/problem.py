@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._jax.shield import shielded
 from .._linalg.elimination import Elimination, Indices
 from .._operators.base import AbstractOperator
 from .._util.arrays import Scalar, Vector
 from .._util.layout import Layout
 from ..prox._base import AbstractProx
 from .block import Block, by_block
-from .shield import shielded
 from .staging import Staged
 
 

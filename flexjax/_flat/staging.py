@@ -20,8 +20,8 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr, Literal
 from jaxtyping import Array, PyTree
 
-from .._schedule.devices import on_this_mesh
-from .._schedule.jaxprs import coarsest_spacing
+from .._jax.devices import on_this_mesh
+from .._jax.jaxprs import coarsest_spacing
 from .._util.inputs import default_dtype, is_concrete
 
 # These parameters hold derivative and batching rules, wrapped anew on each trace.

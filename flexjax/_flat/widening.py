@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
-from .._schedule.float64 import CannotWiden, rounded_to, widened
+from .._jax.float64 import CannotWiden, rounded_to, widened
 from .._util.inputs import is_float
 from .._util.layout import Layout
 from .problem import FlatProblem

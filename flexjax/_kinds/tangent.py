@@ -15,14 +15,14 @@ from jax import lax
 
 from .._flat.jacobians import has_reverse_derivative
 from .._flat.problem import FlatProblem
+from .._jax.batching import scheduled, scheduled_unless
+from .._jax.branches import unless
 from .._linalg.base import AbstractInverse, Linear, transposed_if
 from .._linalg.krylov import bicgstab, corrected
 from .._linalg.lsqr import lsqr
 from .._linalg.rank import Rank
 from .._linalg.refinement import refined
 from .._linalg.sparse import with_plan
-from .._schedule.batching import scheduled, scheduled_unless
-from .._schedule.branches import unless
 from .._util.arrays import Count, Flag, Vector, all_finite, eps, irregular, norm
 from .base import AbstractKind, Outcome, room
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
-from .._schedule.one_kernel import LARGEST_INLINED, inlined
+from .._jax.one_kernel import LARGEST_INLINED, inlined
 from .._util.arrays import Matrix, Scalar, Vector, put, repeat, take
 from .base import AbstractInverse
 from .tableau import Pivot, no_pivot, pivot_at, pivoted

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._schedule.sums import norms, sums
+from .._jax.sums import norms, sums
 from .._util.arrays import Count, Flag, Scalar, Vector, divide, eps, norm, put, select
 from .base import Linear
 

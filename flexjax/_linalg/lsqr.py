@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._schedule.sums import norms
+from .._jax.sums import norms
 from .._util.arrays import Count, Flag, Scalar, Vector, divide, eps, norm, select
 from .base import Linear
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._schedule.branches import unless
+from .._jax.branches import unless
 from .._util.arrays import Matrix, Vector, divide, eps, finite_or_zero
 from .base import AbstractInverse, Linear
 from .dense import LU, Inverted, blank_dense, diagonal_pivots, factorise

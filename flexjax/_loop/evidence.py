@@ -14,8 +14,8 @@ from .._flat.point import Candidate, Evals, evals
 from .._flat.probing import Terms, is_beside_a_wall, terms_at
 from .._flat.problem import FlatProblem
 from .._flat.underflow import has_underflowed
+from .._jax.branches import unless
 from .._linalg.base import Linear
-from .._schedule.branches import unless
 from .._solvers.base import AbstractState
 from .._success import MOST_HIDDEN, Tolerance, backward_excess, default_rtol, is_near
 from .._util.arrays import (

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from .._jax.branches import unless
 from .._linalg.base import Linear
 from .._linalg.krylov import bicgstab
 from .._linalg.lsqr import lsqr
-from .._schedule.branches import unless
 from .._util.arrays import Count, Flag, Scalar, Vector, divide, greatest, irregular, norm
 
 WELL_CONDITIONED = 300

@@ -14,7 +14,7 @@ from jax import lax
 
 from .._flat.point import Evals, evals
 from .._flat.problem import FlatProblem
-from .._schedule.branches import blank_like, unless
+from .._jax.branches import blank_like, unless
 from .._solution import RUNNING, Status
 from .._solvers.base import AbstractState
 from .._success import Tolerance

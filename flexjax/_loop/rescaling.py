@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from .._flat.probing import slopes_at
 from .._flat.problem import FlatProblem
 from .._flat.scaling import rescale
-from .._schedule.sums import norms
+from .._jax.sums import norms
 from .._util.arrays import Count, Flag, Mask, Scalar, Vector, all_finite, power_of_two, select
 
 _FIRST_GAP = 64  # in steps; each later gap is as long as the solve so far

@@ -8,7 +8,7 @@ from jax import lax
 from .._flat.distance import scale_floor
 from .._flat.point import Candidate, residual_norm
 from .._flat.problem import FlatProblem, stand_in_for_infinity
-from .._schedule.sums import norms
+from .._jax.sums import norms
 from .._solution import Status, first_ending
 from .._solvers.base import AbstractState
 from .._success import Tolerance, meets_atol

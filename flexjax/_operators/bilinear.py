@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._schedule.sums import products
+from .._jax.sums import products
 from .._util.arrays import Matrix, Vector
 from .._util.matrices import dense, row_squares
 from .base import AbstractOperator

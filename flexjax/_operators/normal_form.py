@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._schedule.sums import mean_along
+from .._jax.sums import mean_along
 from .._util.arrays import Vector
 from .base import AbstractOperator
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from .._flat.flatten import flatten, flatten_as
 from .._flat.point import Candidate, Evals, evals
 from .._flat.problem import FlatProblem
+from .._jax.platform import full_precision
 from .._problem import Problem
-from .._schedule.platform import full_precision
 from .._util.arrays import Flag, Scalar, Vector
 from .._util.inputs import cast_floats, require, require_positive
 from .._util.layout import Layout

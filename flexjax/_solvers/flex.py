@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._directions.base import AbstractDirection, require_direction
 from .._flat.point import Evals, Point, evals, free_point
 from .._flat.problem import FlatProblem
-from .._flat.shield import shielded
+from .._jax.shield import shielded
 from .._util.arrays import Scalar, Vector
 from .._util.inputs import require, require_count, require_nonnegative
 from .line_search import Acceptance, line_search

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from .._flat.point import Evals, Point, evals, extragradient
 from .._flat.problem import FlatProblem
-from .._schedule.branches import unless
+from .._jax.branches import unless
 from .._util.arrays import Flag, Scalar, Vector, all_finite, square_norm
 from .point_method import nowhere, ratio_at
 from .step_size import StepSize

@@ -17,7 +17,7 @@ from .._flat.point import (
     prox_candidate,
 )
 from .._flat.problem import FlatProblem
-from .._schedule.branches import blank_like, unless
+from .._jax.branches import blank_like, unless
 from .._util.arrays import Flag, Scalar, Vector, all_finite, eps, select, square_norm
 from .base import AbstractSolver, AbstractState
 from .step_size import SAFE_RATIO

@@ -52,7 +52,7 @@ def to_openspiel(game: Any, value: PyTree) -> Any:
     game = _loaded(game)
     from open_spiel.python.policy import TabularPolicy  # pyright: ignore[reportMissingImports]
 
-    from .._util.policy import PolicyByPlayer
+    from ._policy import PolicyByPlayer
 
     tree, plans = _walk(game), [np.asarray(plan, float) for plan in value]
     expected = [(size - tree.is_matrix,) for size in tree.payoffs.shape]

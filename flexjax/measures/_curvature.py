@@ -13,10 +13,10 @@ from .._flat.bounds import model_of
 from .._flat.flatten import flatten
 from .._flat.problem import FlatProblem
 from .._flat.widening import as_float64, widened_problem
+from .._jax.float64 import in_float64
+from .._jax.platform import full_precision
 from .._operators.constrained import owners_of
 from .._problem import Problem
-from .._schedule.float64 import in_float64
-from .._schedule.platform import full_precision
 from .._util.arrays import Mask, Matrix, Scalar, Vector, divide, eps, irregular
 
 _ROUNDINGS = 16  # of its terms, within which a constraint counts as active or as redundant

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._flat.game import as_game, is_finite_game
+from .._jax.platform import full_precision
 from .._operators.reduced import Correlated
 from .._operators.sequence_form import SequenceForm
 from .._problem import Problem
-from .._schedule.platform import full_precision
 from .._solution import require_value
 from .._util.arrays import Scalar, Vector, eps
 from .._util.inputs import as_arrays, cast_floats, float_dtype, is_sparse

@@ -15,10 +15,10 @@ from .._flat.flatten import flatten
 from .._flat.game import is_finite_game
 from .._flat.problem import FlatProblem
 from .._flat.staging import Staged, stage
+from .._jax.platform import full_precision
 from .._operators.constrained import AbstractConstrained, owners_of
 from .._operators.reduced import Correlated
 from .._problem import Problem
-from .._schedule.platform import full_precision
 from .._solution import require_value
 from .._solvers.fista import FISTA, without_momentum
 from .._solvers.forward import ForwardState

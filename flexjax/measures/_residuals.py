@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._flat.flatten import flatten
 from .._flat.point import evaluate
 from .._flat.problem import FlatProblem
+from .._jax.platform import full_precision
 from .._problem import Problem
-from .._schedule.platform import full_precision
 from .._util.arrays import Scalar, Vector, eps, norm
 from .._util.inputs import as_arrays, float_dtype, require, require_positive
 from ..prox._base import nan_unless

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._jax.platform import full_precision
 from .._operators.trajectory import Plan, Trajectories
 from .._problem import Problem
-from .._schedule.platform import full_precision
 from .._success import default_rtol
 from .._util.arrays import irregular
 from .._util.inputs import as_arrays, cast_floats, real_array, require_callable, stated_dtype

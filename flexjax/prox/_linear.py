@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._schedule.platform import full_precision
+from .._jax.platform import full_precision
 from .._util.arrays import Matrix, Scalar, Vector, divide, eps, norm
 from .._util.inputs import real_array, require
 from .._util.matrices import dense

@@ -10,8 +10,8 @@ from jax import lax
 from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._schedule.platform import full_precision
-from .._schedule.sums import sums
+from .._jax.platform import full_precision
+from .._jax.sums import sums
 from .._util.arrays import Scalar, Vector, divide, eps
 from .._util.inputs import require_nonnegative, require_positive
 from ._base import (

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._schedule.platform import full_precision, on_finite
+from .._jax.platform import full_precision, on_finite
 from .._util.arrays import Matrix, Scalar, all_finite, divide
 from .._util.inputs import require_nonnegative
 from ._base import AbstractProx, entrywise, fitted, nan_unless, parameter, total

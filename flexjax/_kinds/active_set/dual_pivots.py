@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._flat.bounds import Active
+from ..._jax.branches import unless
+from ..._jax.sums import sums
 from ..._linalg.tableau import Pivot, one_hot, only_if, pivot_at, pivot_while
-from ..._schedule.branches import unless
-from ..._schedule.sums import sums
 from ..._util.arrays import Count, Matrix, Scalar, Vector, eps, select, take
 
 

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from ..._flat.bounds import Active, Model
 from ..._flat.distance import largest_unknown, scale_floor, sizes_of
 from ..._flat.point import Candidate
+from ..._jax.branches import unless
 from ..._linalg.dependence import near_dependence
 from ..._linalg.rank import System, responses
 from ..._linalg.refinement import refined
 from ..._linalg.sparse import spread
-from ..._schedule.branches import unless
 from ..._success import Evidence
 from ..._util.arrays import (
     Scalar,

@@ -16,10 +16,10 @@ from ..._flat import certificates
 from ..._flat.bounds import Active, Model, model_of
 from ..._flat.point import Candidate, evals, residual_norm
 from ..._flat.problem import FlatProblem
+from ..._jax.branches import blank_like, unless
+from ..._jax.sharing import if_shared
+from ..._jax.ways import Way, in_turn
 from ..._linalg.tableau import one_hot
-from ..._schedule.branches import blank_like, unless
-from ..._schedule.sharing import if_shared
-from ..._schedule.ways import Way, in_turn
 from ..._solution import Status
 from ..._solvers.direct import AbstractDirectSolver
 from ..._success import Tolerance, accepts

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._jax.sums import times_transpose
 from ..._linalg.base import AbstractInverse
 from ..._linalg.dense import definite_inverse
-from ..._schedule.sums import times_transpose
 from ..._util.arrays import Flag, Mask, Matrix, Vector, divide, eps, power_of_two
 
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..._jax.branches import blank_like
 from ..._linalg.base import AbstractInverse
 from ..._linalg.dense import factorise
-from ..._schedule.branches import blank_like
 from ..._util.arrays import Count, Matrix, Scalar, Vector, select
 from .cooling import Search, damped, reach_of, roots_of
 from .zero_sum import Pair, ZeroSum, total

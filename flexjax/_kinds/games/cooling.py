@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..._jax.branches import blank_like
 from ..._linalg.base import AbstractInverse
 from ..._linalg.dense import definite_inverse
-from ..._schedule.branches import blank_like
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps
 from .zero_sum import Pair, ZeroSum, paired, total
 

@@ -17,11 +17,11 @@ from jaxtyping import Array
 from ..._flat.game import Game, game_of, restated, value_bounds
 from ..._flat.point import evals, residual_norm
 from ..._flat.problem import FlatProblem
+from ..._jax.branches import blank_like, either
+from ..._jax.ways import Way, in_turn
 from ..._linalg.base import AbstractInverse
 from ..._linalg.dense import factorise
 from ..._linalg.rank import Rank
-from ..._schedule.branches import blank_like, either
-from ..._schedule.ways import Way, in_turn
 from ..._solution import Status
 from ..._success import Tolerance, accepts
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, divide, eps, power_of_two, take

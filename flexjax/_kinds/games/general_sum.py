@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..._flat.problem import FlatProblem
-from ..._schedule.ways import Way, in_turn
+from ..._jax.ways import Way, in_turn
 from ..._util.arrays import Vector
 from ..base import Outcome, Request
 from ..natural import AbstractNatural

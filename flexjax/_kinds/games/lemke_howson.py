@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 
 from ..._flat.problem import FlatProblem
-from ..._schedule.branches import blank_like
-from ..._schedule.ways import Way, in_turn
+from ..._jax.branches import blank_like
+from ..._jax.ways import Way, in_turn
 from ..._solution import Status
 from ..._solvers.direct import AbstractDirectSolver
 from ..._util.arrays import Count, Vector, eps, greatest, take

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from ..._flat.game import InPlay, game_of, in_play
 from ..._flat.point import evals, residual_norm
 from ..._flat.problem import FlatProblem
+from ..._jax.branches import either
 from ..._linalg.base import AbstractInverse
 from ..._linalg.rank import Rank
-from ..._schedule.branches import either
 from ..._success import accepts
 from ..._util.arrays import Count, Scalar, Vector, eps, greatest, irregular
 from ..base import AbstractKind, Outcome, Request, status_of

@@ -7,7 +7,7 @@ from ..._directions.base import AbstractDirection, no_proposal, require_dense_fi
 from ..._flat.game import as_game
 from ..._flat.point import Point
 from ..._flat.problem import FlatProblem
-from ..._schedule.branches import unless
+from ..._jax.branches import unless
 from ..._util.arrays import Flag, Vector
 from .exact import equilibrium
 

@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from ..._jax.sums import products
 from ..._linalg.tableau import Pivot, one_hot, only_if, pivot_at, pivot_while
-from ..._schedule.sums import products
 from ..._util.arrays import Matrix, Scalar, Vector, irregular, take
 from .zero_sum import Pair, paired
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._flat.problem import FlatProblem
+from ..._jax.one_kernel import LARGEST_INLINED
 from ..._linalg.dense import factorise
-from ..._schedule.one_kernel import LARGEST_INLINED
 from ..._util.arrays import Scalar, Vector, eps, norm, repeat
 from ...prox._simplex import project_simplex
 

@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._flat.problem import FlatProblem
+from ..._jax.branches import either
 from ..._linalg.dense import factorise
-from ..._schedule.branches import either
 from ..._util.arrays import Count, Flag, Scalar, Vector, eps, norm, repeat, select
 from .support import nash_near
 

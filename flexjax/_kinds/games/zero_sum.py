@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._schedule.sums import products
+from ..._jax.sums import products
 from ..._success import Evidence
 from ..._util.arrays import Matrix, Vector
 

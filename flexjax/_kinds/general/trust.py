@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from ..._directions.base import AbstractDirection
 from ..._flat.point import Point
 from ..._flat.problem import FlatProblem
-from ..._schedule.branches import unless
+from ..._jax.branches import unless
 from ..._util.arrays import Count, Flag, Scalar, Vector, all_finite, divide, eps, greatest, norm
 
 # The most that the model may err, as a share of the whole step or of its change in F. Newton's step

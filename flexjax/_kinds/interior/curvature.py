@@ -10,9 +10,9 @@ from jax import lax
 from ..._flat.bounds import Active, Model
 from ..._flat.curvature import EXEMPT, SHARED, Players
 from ..._flat.point import Candidate
+from ..._jax.branches import unless
 from ..._linalg.base import Linear
 from ..._linalg.sparse import Sparse, assembled, is_guessed, with_entries
-from ..._schedule.branches import unless
 from ..._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector, irregular, norm
 from . import kkt
 from .scales import Scales

@@ -18,11 +18,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._flat.bounds import Model
+from ..._jax.sums import norms, sums
 from ..._linalg.base import AbstractInverse, Linear, transposed_if
 from ..._linalg.krylov import corrected
 from ..._linalg.refinement import refine
 from ..._linalg.sparse import Sparse, inverse_and_pivots, is_guessed, scaled
-from ..._schedule.sums import norms, sums
 from ..._util.arrays import (
     Flag,
     Mask,

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._flat.bounds import Model
+from ..._jax.sums import maxima, norms, sums
 from ..._linalg.sparse import Sparse
-from ..._schedule.sums import maxima, norms, sums
 from ..._util.arrays import Flag, Mask, Matrix, Scalar, Vector, divide, norm
 from . import kkt
 from .scales import Scales

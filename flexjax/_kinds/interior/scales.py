@@ -9,8 +9,8 @@ from ..._flat.bounds import Model, model_of
 from ..._flat.probing import Slopes
 from ..._flat.problem import FlatProblem
 from ..._flat.scaling import rescale
+from ..._jax.sums import maxima, sums
 from ..._linalg.sparse import Sparse, assembled, spread
-from ..._schedule.sums import maxima, sums
 from ..._util.arrays import Flag, Mask, Matrix, Scalar, Vector, eps, finite_or_zero, power_of_two
 
 _LEAST_SHARE_OF_DATA = 1e-4

@@ -11,8 +11,8 @@ from ..._flat.jacobians import has_forward_derivative
 from ..._flat.point import Candidate, evals
 from ..._flat.problem import FlatProblem
 from ..._flat.widening import as_float64, widened_problem
-from ..._schedule.branches import unless
-from ..._schedule.float64 import in_float64
+from ..._jax.branches import unless
+from ..._jax.float64 import in_float64
 from ..._solvers.base import AbstractSolver, AbstractState
 from ..._solvers.step_size import StepSize
 from ..._util.arrays import Vector, eps

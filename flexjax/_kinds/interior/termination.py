@@ -14,9 +14,9 @@ from ..._flat.bounds import Active, Model
 from ..._flat.curvature import Players
 from ..._flat.point import Candidate, residual_norm
 from ..._flat.underflow import has_underflowed
+from ..._jax.branches import unless
 from ..._linalg.dependence import near_dependence
 from ..._linalg.sparse import Sparse, assembled, scaled
-from ..._schedule.branches import unless
 from ..._success import Evidence, Tolerance, accepts
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, greatest, norm, select
 from . import kkt

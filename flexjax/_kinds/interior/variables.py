@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._flat.bounds import Active, Model
-from ..._schedule.sums import maxima
+from ..._jax.sums import maxima
 from ..._util.arrays import Flag, Matrix, Scalar, Vector, all_finite, divide, irregular
 
 _MOST_HALVINGS = 40

@@ -14,9 +14,9 @@ from ..._flat.jacobians import linearise
 from ..._flat.natural_map import NaturalMap
 from ..._flat.point import evals, prox_candidate, residual_norm
 from ..._flat.problem import FlatProblem
-from ..._schedule.batching import scheduled
-from ..._schedule.sharing import if_shared
-from ..._schedule.ways import in_blocks
+from ..._jax.batching import scheduled
+from ..._jax.sharing import if_shared
+from ..._jax.ways import in_blocks
 from ..._success import Evidence, accepts, default_rtol
 from ..._util.arrays import Vector, eps, norm
 from ..base import AbstractKind, Outcome, Request, blank_outcome, status_of

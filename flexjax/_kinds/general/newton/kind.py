@@ -6,8 +6,8 @@ from ...._flat.curvature import Players
 from ...._flat.jacobians import blank_factor
 from ...._flat.natural_map import NaturalMap
 from ...._flat.problem import FlatProblem
+from ...._jax.ways import Way, in_turn
 from ...._loop.history import empty_history
-from ...._schedule.ways import Way, in_turn
 from ...._util.arrays import Vector
 from ...base import Outcome, Request, blank_outcome
 from ...natural import AbstractNatural

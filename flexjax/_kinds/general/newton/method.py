@@ -15,11 +15,11 @@ from ...._flat.distance import landmarks
 from ...._flat.natural_map import NaturalMap
 from ...._flat.point import Evals, evals
 from ...._flat.problem import FlatProblem
+from ...._jax.branches import unless
+from ...._jax.one_kernel import LARGEST_INLINED
 from ...._linalg.sparse import with_plan
 from ...._loop.history import with_row
 from ...._loop.progress import show_progress
-from ...._schedule.branches import unless
-from ...._schedule.one_kernel import LARGEST_INLINED
 from ...._solution import RUNNING, Status
 from ...._success import meets_atol
 from ...._util.arrays import Count, Flag, Vector, eps, select

@@ -11,8 +11,8 @@ from ...._flat.jacobians import value_and_matrix
 from ...._flat.probing import slopes_from
 from ...._flat.problem import FlatProblem
 from ...._flat.scaling import rescale
+from ...._jax.branches import unless
 from ...._linalg.sparse import Sparse, scaled, spread, without_infinities
-from ...._schedule.branches import unless
 from ...._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector
 
 _RESCALE_EVERY = 8  # passes, if the Jacobian has not changed much before

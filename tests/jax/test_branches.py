@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from flexjax._schedule.branches import either, unless
+from flexjax._jax.branches import either, unless
 
 from ..helpers import close
 

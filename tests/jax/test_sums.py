@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from flexjax._schedule.sums import maxima, sums
+from flexjax._jax.sums import maxima, sums
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

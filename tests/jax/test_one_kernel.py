@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import flexjax as fx
-from flexjax._schedule import one_kernel as _one_kernel
+from flexjax._jax import one_kernel as _one_kernel
 
 from ..helpers import close, monotone_matrix
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._schedule.platform import full_precision
 from .._util.arrays import Flag, all_finite
+from .platform import full_precision
 
 T = TypeVar("T")
 

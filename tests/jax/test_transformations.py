@@ -14,7 +14,7 @@ from jax.experimental import sparse
 
 import flexjax as fx
 
-from .helpers import close
+from ..helpers import close
 
 M, Q, ANSWER = np.array([[2.0, 1], [-1, 2]]), np.array([-4.0, -3]), np.array([1.0, 2])
 

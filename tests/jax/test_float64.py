@@ -12,7 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import PartitionSpec
 
 import flexjax as fx
-from flexjax._schedule.float64 import CannotWiden, in_float64, widened
+from flexjax._jax.float64 import CannotWiden, in_float64, widened
 
 from ..helpers import close, f32
 

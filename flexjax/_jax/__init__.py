@@ -1,0 +1,1 @@
+"""What JAX's transformations and compiler make of a solve: batches, meshes, branches and float64."""

@@ -1,1 +1,0 @@
-"""All that knows a platform, or works round the compiler. It knows nothing of problems."""
