@@ -4,14 +4,21 @@ from . import gallery, interop, measures, optim, plot, problems, prox
 from ._adjoint.implicit import Implicit
 from ._adjoint.unrolled import Unrolled
 from ._check import Diagnosis, check
-from ._directions.anderson import Anderson
-from ._directions.base import AbstractDirection
-from ._directions.bounded import Bounded
-from ._directions.broyden import Broyden
-from ._directions.halpern import Halpern
-from ._directions.handover import Handover
-from ._directions.jsymmetric import JSymmetric
-from ._directions.newton import Newton
+from ._flex.baselines.eag import EAG
+from ._flex.baselines.egaa import EGAA
+from ._flex.baselines.fista import FISTA
+from ._flex.baselines.graal import GRAAL, AdaptiveGRAAL
+from ._flex.baselines.tseng import Tseng
+from ._flex.directions.anderson import Anderson
+from ._flex.directions.base import AbstractDirection
+from ._flex.directions.bounded import Bounded
+from ._flex.directions.broyden import Broyden
+from ._flex.directions.halpern import Halpern
+from ._flex.directions.handover import Handover
+from ._flex.directions.jsymmetric import JSymmetric
+from ._flex.directions.newton import Newton
+from ._flex.eg import EG
+from ._flex.flex import FLEX, IFLEX, ProxFLEX
 from ._kinds.active_set.kind import ActiveSet
 from ._kinds.games.lemke_howson import LemkeHowson
 from ._kinds.games.pivoting import Pivoting
@@ -20,14 +27,6 @@ from ._pickles import register_names as _register_names
 from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status
 from ._solve import solve
-from ._solvers.adaptive_graal import AdaptiveGRAAL
-from ._solvers.eag import EAG
-from ._solvers.eg import EG
-from ._solvers.egaa import EGAA
-from ._solvers.fista import FISTA
-from ._solvers.flex import FLEX, IFLEX, ProxFLEX
-from ._solvers.graal import GRAAL
-from ._solvers.tseng import Tseng
 
 __version__ = "0.4.0"
 

@@ -12,8 +12,11 @@ from ._adjoint.base import AbstractAdjoint
 from ._flat.curvature import EXEMPT, Players
 from ._flat.game import as_game, is_finite_game, restated
 from ._flat.jacobians import fits_dense, has_forward_derivative, has_reverse_derivative
+from ._flat.options import Options
 from ._flat.problem import FlatProblem
 from ._flat.sparsity import with_sparsity
+from ._flex.loop.plan import Plan
+from ._flex.solver import AbstractDirectSolver, AbstractSolver
 from ._kinds import conditions
 from ._kinds.active_set.kind import ActiveSet, Pivoted
 from ._kinds.base import AbstractKind
@@ -29,13 +32,10 @@ from ._kinds.interior.kind import Interior
 from ._kinds.interior.solver import InteriorPoint
 from ._kinds.layers.kind import Layer
 from ._kinds.widened import Widened
-from ._loop.plan import Options, Plan
 from ._operators.constrained import AbstractConstrained, owners_of
 from ._operators.players import SaddleField
 from ._operators.reduced import AbstractReduced
 from ._problem import Problem
-from ._solvers.base import AbstractSolver
-from ._solvers.direct import AbstractDirectSolver
 from ._util.arrays import Mask, Vector
 from ._util.inputs import cast, is_sparse
 from ._util.layout import Layout

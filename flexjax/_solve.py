@@ -13,18 +13,18 @@ from ._adjoint.base import AbstractAdjoint
 from ._adjoint.implicit import Implicit
 from ._adjoint.unrolled import Unrolled
 from ._flat.flatten import flatten
+from ._flat.options import Options
 from ._flat.problem import FlatProblem
+from ._flex.solver import AbstractSolver
 from ._jax.devices import naming_check_vma
 from ._jax.platform import full_precision
 from ._kinds.base import AbstractKind, Outcome, Request
 from ._kinds.general.kind import WithoutFactor
-from ._loop.plan import Options
 from ._operators.base import AbstractOperator
 from ._operators.reduced import AbstractReduced
 from ._pick import described, pick
 from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status, explain, require_value
-from ._solvers.base import AbstractSolver
 from ._success import Tolerance, default_rtol
 from ._util.arrays import eps
 from ._util.inputs import (

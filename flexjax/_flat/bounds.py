@@ -15,8 +15,8 @@ from .._util.arrays import Mask, Matrix, Vector, finite_or_zero
 from ..prox._base import entrywise, nan_unless
 from ..prox._separable import box_residual, clip, is_box
 from .block import Block, by_block
+from .candidate import Candidate
 from .jacobians import value_and_matrix
-from .point import Candidate
 from .problem import FlatProblem
 
 # Where each entry's bounded part is: −1 on the lower bound, 1 on the upper, 0 between them. For a

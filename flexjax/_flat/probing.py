@@ -30,7 +30,6 @@ from .._util.arrays import (
     repeat,
 )
 from .jacobians import has_forward_derivative
-from .point import beyond_rounding
 from .problem import FlatProblem
 
 _PROBES_FOR_SCALING = 6
@@ -146,3 +145,8 @@ def is_beside_a_wall(problem: FlatProblem, z: Vector, F: Vector, error: Vector) 
     one, other = jnp.abs(lax.map(problem.F, jnp.stack([z + move, z - move])) - F[None])
     gentle, steep, error = jnp.minimum(one, other), jnp.maximum(one, other), jnp.abs(error)
     return jnp.any((gentle < error / 2) & (steep > 100 * error))
+
+
+def beyond_rounding(change: Vector, F: Vector) -> Vector:
+    """A change in F, less what F's rounding can explain. A huge entry rounds by a lot."""
+    return jnp.where(jnp.abs(change) <= 2 * eps(F) * jnp.abs(F), 0, change)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._util.arrays import Count, Flag, Mask, Scalar, Vector, divide, eps, select
-from .point import Evals, evals
+from .candidate import Evals, evals
 from .problem import FlatProblem
 
 # The edge is found to this share of its distance from the start. Nearer to it, a power of relu

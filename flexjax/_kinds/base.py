@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._flat.point import Evals
+from .._flat.candidate import Evals
+from .._flat.options import Options, padded
 from .._flat.problem import FlatProblem
 from .._jax.batching import scheduled, scheduled_unless
 from .._jax.one_kernel import fits_one_kernel
 from .._jax.ways import Way, in_blocks
 from .._linalg.base import AbstractInverse, Linear
-from .._loop.history import padded
-from .._loop.plan import Options
 from .._solution import Status
 from .._success import Tolerance, default_rtol
 from .._util.arrays import Count, Flag, Scalar, Vector, select

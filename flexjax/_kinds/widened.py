@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._flat.options import progress_effects
 from .._flat.problem import FlatProblem
 from .._flat.widening import as_float64, lost_in_rounding, widened_problem
 from .._jax.float64 import in_float64
 from .._jax.ways import Way, in_turn
 from .._linalg.base import Linear
-from .._loop.progress import progress_effects
 from .._solution import Status
 from .._success import default_rtol
 from .._util.arrays import Vector, all_finite, eps

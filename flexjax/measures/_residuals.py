@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._flat.flatten import flatten
-from .._flat.point import evaluate
 from .._flat.problem import FlatProblem
+from .._flex.lyapunov import evaluate
 from .._jax.platform import full_precision
 from .._problem import Problem
 from .._util.arrays import Scalar, Vector, eps, norm

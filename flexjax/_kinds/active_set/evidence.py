@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from ..._flat.bounds import Active, Model
+from ..._flat.candidate import Candidate
 from ..._flat.distance import largest_unknown, scale_floor, sizes_of
-from ..._flat.point import Candidate
 from ..._jax.branches import unless
 from ..._linalg.dependence import near_dependence
 from ..._linalg.rank import System, responses

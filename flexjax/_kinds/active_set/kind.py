@@ -14,14 +14,14 @@ from jax import lax
 
 from ..._flat import certificates
 from ..._flat.bounds import Active, Model, model_of
-from ..._flat.point import Candidate, evals, residual_norm
+from ..._flat.candidate import Candidate, evals, residual_norm
 from ..._flat.problem import FlatProblem
+from ..._flex.solver import AbstractDirectSolver
 from ..._jax.branches import blank_like, unless
 from ..._jax.sharing import if_shared
 from ..._jax.ways import Way, in_turn
 from ..._linalg.tableau import one_hot
 from ..._solution import Status
-from ..._solvers.direct import AbstractDirectSolver
 from ..._success import Tolerance, accepts
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, power_of_two
 from ..._util.inputs import is_sparse

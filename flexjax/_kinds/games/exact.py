@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..._flat.candidate import evals, residual_norm
 from ..._flat.game import Game, game_of, restated, value_bounds
-from ..._flat.point import evals, residual_norm
 from ..._flat.problem import FlatProblem
 from ..._jax.branches import blank_like, either
 from ..._jax.ways import Way, in_turn

@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 
 from ..._flat.problem import FlatProblem
+from ..._flex.solver import AbstractDirectSolver
 from ..._jax.branches import blank_like
 from ..._jax.ways import Way, in_turn
 from ..._solution import Status
-from ..._solvers.direct import AbstractDirectSolver
 from ..._util.arrays import Count, Vector, eps, greatest, take
 from ..._util.inputs import require
 from ..base import Outcome, Request

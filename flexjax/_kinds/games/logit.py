@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ..._flat.candidate import evals, residual_norm
 from ..._flat.game import InPlay, game_of, in_play
-from ..._flat.point import evals, residual_norm
 from ..._flat.problem import FlatProblem
 from ..._jax.branches import either
 from ..._linalg.base import AbstractInverse

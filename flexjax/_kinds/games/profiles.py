@@ -5,8 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ..._flat.candidate import evals, residual_norm
 from ..._flat.natural_map import NaturalMap
-from ..._flat.point import evals, residual_norm
 from ..._flat.problem import FlatProblem
 from ..._success import Evidence, accepts
 from ..._util.arrays import Count, Scalar, Vector

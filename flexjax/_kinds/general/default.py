@@ -5,17 +5,17 @@ import math
 import jax
 import jax.numpy as jnp
 
-from ..._directions.anderson import Anderson
-from ..._directions.base import AbstractDirection
-from ..._directions.bounded import Bounded
-from ..._directions.halpern import Halpern
-from ..._directions.handover import Handover
-from ..._directions.newton import Newton
 from ..._flat.curvature import Players
 from ..._flat.jacobians import fits_dense, has_forward_derivative
 from ..._flat.problem import FlatProblem
-from ..._loop.plan import Plan
-from ..._solvers.flex import FLEX, ProxFLEX
+from ..._flex.directions.anderson import Anderson
+from ..._flex.directions.base import AbstractDirection
+from ..._flex.directions.bounded import Bounded
+from ..._flex.directions.halpern import Halpern
+from ..._flex.directions.handover import Handover
+from ..._flex.directions.newton import Newton
+from ..._flex.flex import FLEX, ProxFLEX
+from ..._flex.loop.plan import Plan
 from ..._util.arrays import Mask, eps
 from ..base import AbstractKind
 from .kind import FEW, WithoutFactor

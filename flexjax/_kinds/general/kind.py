@@ -12,16 +12,16 @@ from jax import lax
 from ..._flat.curvature import Players, descent
 from ..._flat.jacobians import products_at
 from ..._flat.natural_map import NaturalMap
+from ..._flat.options import padded
 from ..._flat.probing import slopes_at
 from ..._flat.problem import FlatProblem
 from ..._flat.scaling import rescale
+from ..._flex.loop.loop import Loop, Result
+from ..._flex.loop.plan import Plan
 from ..._jax.branches import unless
 from ..._jax.ways import Way, in_blocks_if_shared
 from ..._linalg.base import AbstractInverse
 from ..._linalg.rank import Rank
-from ..._loop.history import padded
-from ..._loop.loop import Loop, Result
-from ..._loop.plan import Plan
 from ..._solution import Status
 from ..._util.arrays import Count, Flag, Vector, eps
 from ..base import AbstractKind, Outcome, Request, blank_outcome

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from ..._directions.base import AbstractDirection
-from ..._flat.point import Point
 from ..._flat.problem import FlatProblem
+from ..._flex.directions.base import AbstractDirection
+from ..._flex.lyapunov import Point
 from ..._jax.branches import unless
 from ..._util.arrays import Count, Flag, Scalar, Vector, all_finite, divide, eps, greatest, norm
 

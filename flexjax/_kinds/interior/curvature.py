@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._flat.bounds import Active, Model
+from ..._flat.candidate import Candidate
 from ..._flat.curvature import EXEMPT, SHARED, Players
-from ..._flat.point import Candidate
 from ..._jax.branches import unless
 from ..._linalg.base import Linear
 from ..._linalg.sparse import Sparse, assembled, is_guessed, with_entries

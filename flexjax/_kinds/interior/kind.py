@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._flat.bounds import model_of
+from ..._flat.candidate import evals
 from ..._flat.curvature import Players
-from ..._flat.point import evals
+from ..._flat.options import progress_effects, show_progress
 from ..._flat.problem import FlatProblem
 from ..._flat.widening import as_float64, lost_in_rounding, widened_problem
 from ..._jax.float64 import in_float64
 from ..._jax.ways import Way, in_turn
 from ..._linalg.base import transposed_if
-from ..._loop.progress import progress_effects, show_progress
 from ..._solution import Status
 from ..._util.arrays import Vector, eps
 from ..base import Outcome, Request, blank_outcome, status_of

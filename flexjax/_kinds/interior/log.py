@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._flat.bounds import Active, Model
-from ..._flat.point import residual_norm
-from ..._loop.plan import Options
-from ..._loop.progress import show_progress
+from ..._flat.candidate import residual_norm
+from ..._flat.options import Options, show_progress
 from ..._util.arrays import Count, Vector
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._flat.bounds import Active, Model
-from ..._flat.point import Candidate
+from ..._flat.candidate import Candidate
 from ..._util.arrays import Count, Scalar, Vector, eps, greatest, irregular
 from . import kkt
 from .log import Log

@@ -5,16 +5,16 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..._directions.base import require_dense_fits
 from ..._flat.bounds import Model, model_of
+from ..._flat.candidate import Candidate, evals
 from ..._flat.jacobians import has_forward_derivative
-from ..._flat.point import Candidate, evals
 from ..._flat.problem import FlatProblem
 from ..._flat.widening import as_float64, widened_problem
+from ..._flex.directions.base import require_dense_fits
+from ..._flex.solver import AbstractSolver, AbstractState
+from ..._flex.step_size import StepSize
 from ..._jax.branches import unless
 from ..._jax.float64 import in_float64
-from ..._solvers.base import AbstractSolver, AbstractState
-from ..._solvers.step_size import StepSize
 from ..._util.arrays import Vector, eps
 from . import method
 from .method import Damping, PathState, Safeguards

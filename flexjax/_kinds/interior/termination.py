@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from ..._flat.bounds import Active, Model
+from ..._flat.candidate import Candidate, residual_norm
 from ..._flat.curvature import Players
-from ..._flat.point import Candidate, residual_norm
 from ..._flat.underflow import has_underflowed
 from ..._jax.branches import unless
 from ..._linalg.dependence import near_dependence

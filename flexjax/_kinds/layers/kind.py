@@ -9,10 +9,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..._flat.candidate import evals, prox_candidate, residual_norm
 from ..._flat.distance import scale_floor
 from ..._flat.jacobians import linearise
 from ..._flat.natural_map import NaturalMap
-from ..._flat.point import evals, prox_candidate, residual_norm
 from ..._flat.problem import FlatProblem
 from ..._jax.batching import scheduled
 from ..._jax.sharing import if_shared

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...._directions.newton import Path, Step, given_up
 from ...._flat.curvature import Descent, Players, least_curvature, own_hessians, stiffness
+from ...._flex.directions.newton import Path, Step, given_up
 from ...._util.arrays import Count, Flag, Scalar, Vector, all_finite, divide, eps, norm, select
 from ..trust import MODEL_ERROR, trusted_share
 from .model import Model

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ...._directions.newton import Step, residual_at
 from ...._flat.curvature import Descent, Players, descent, own_hessians
 from ...._flat.distance import Landmarks, hidden_error, largest_unknown, scale_floor, sizes_of
 from ...._flat.probing import is_beside_a_wall
+from ...._flex.directions.newton import Step, residual_at
 from ...._linalg.rank import Rank, rank_of, responses
 from ...._linalg.sparse import spread
 from ...._success import MOST_HIDDEN, Tolerance, backward_excess, default_rtol, is_near

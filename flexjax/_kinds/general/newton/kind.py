@@ -5,9 +5,9 @@ from typing import ClassVar
 from ...._flat.curvature import Players
 from ...._flat.jacobians import blank_factor
 from ...._flat.natural_map import NaturalMap
+from ...._flat.options import empty_history
 from ...._flat.problem import FlatProblem
 from ...._jax.ways import Way, in_turn
-from ...._loop.history import empty_history
 from ...._util.arrays import Vector
 from ...base import Outcome, Request, blank_outcome
 from ...natural import AbstractNatural

@@ -9,17 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ...._directions.newton import PROXES_IN_A_STEP, Path, Step, newton_step
+from ...._flat.candidate import Evals, evals
 from ...._flat.curvature import Descent, Players
 from ...._flat.distance import landmarks
 from ...._flat.natural_map import NaturalMap
-from ...._flat.point import Evals, evals
+from ...._flat.options import show_progress, with_row
 from ...._flat.problem import FlatProblem
+from ...._flex.directions.newton import PROXES_IN_A_STEP, Path, Step, newton_step
 from ...._jax.branches import unless
 from ...._jax.one_kernel import LARGEST_INLINED
 from ...._linalg.sparse import with_plan
-from ...._loop.history import with_row
-from ...._loop.progress import show_progress
 from ...._solution import RUNNING, Status
 from ...._success import meets_atol
 from ...._util.arrays import Count, Flag, Vector, eps, select

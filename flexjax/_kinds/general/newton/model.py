@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ...._directions.newton import Path, next_subproblem
 from ...._flat.jacobians import value_and_matrix
 from ...._flat.probing import slopes_from
 from ...._flat.problem import FlatProblem
 from ...._flat.scaling import rescale
+from ...._flex.directions.newton import Path, next_subproblem
 from ...._jax.branches import unless
 from ...._linalg.sparse import Sparse, scaled, spread, without_infinities
 from ...._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector

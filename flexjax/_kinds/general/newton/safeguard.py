@@ -10,16 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ...._flat.point import (
-    Candidate,
-    Point,
-    evaluate,
-    lyapunov_in_users_units,
-    prox_candidate,
-    residual_norm,
-)
+from ...._flat.candidate import Candidate, prox_candidate, residual_norm
 from ...._flat.problem import FlatProblem
-from ...._solvers.step_size import SAFE_RATIO
+from ...._flex.lyapunov import Point, evaluate, lyapunov_in_users_units
+from ...._flex.step_size import SAFE_RATIO
 from ...._util.arrays import Flag, Scalar, Vector, all_finite, select
 from .model import Model
 

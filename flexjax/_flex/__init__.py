@@ -1,0 +1,1 @@
+"""The paper's methods, their directions and baselines, and the loop that steps them."""

@@ -1,1 +1,0 @@
-"""Solvers, one method a file."""
