@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 import flexjax as fx
 from flexjax._flat.flatten import flatten
-from flexjax._flat.game import as_game
+from flexjax._kinds.games.matrix import as_game
 
 from . import datasets
 

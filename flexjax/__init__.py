@@ -19,10 +19,10 @@ from ._flex.directions.jsymmetric import JSymmetric
 from ._flex.directions.newton import Newton
 from ._flex.eg import EG
 from ._flex.flex import FLEX, IFLEX, ProxFLEX
-from ._kinds.active_set.kind import ActiveSet
 from ._kinds.games.lemke_howson import LemkeHowson
 from ._kinds.games.pivoting import Pivoting
-from ._kinds.interior.solver import InteriorPoint
+from ._kinds.programs.active_set.kind import ActiveSet
+from ._kinds.programs.interior.solver import InteriorPoint
 from ._pickles import register_names as _register_names
 from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status

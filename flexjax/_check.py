@@ -15,7 +15,7 @@ from ._flat.jacobians import has_forward_derivative
 from ._flat.probing import slope_along
 from ._flat.problem import FlatProblem
 from ._jax.platform import full_precision
-from ._operators.constrained import AbstractConstrained, owners_of
+from ._losses import AbstractConstrained, owners_of
 from ._problem import Problem
 from ._saddles import constrained_players_at_saddles, players_at_saddles
 from ._util.arrays import Scalar, eps

@@ -10,7 +10,6 @@ from jaxtyping import PyTree
 
 from ._adjoint.base import AbstractAdjoint
 from ._flat.curvature import EXEMPT, Players
-from ._flat.game import as_game, is_finite_game, restated
 from ._flat.jacobians import fits_dense, has_forward_derivative, has_reverse_derivative
 from ._flat.options import Options
 from ._flat.problem import FlatProblem
@@ -18,27 +17,28 @@ from ._flat.sparsity import with_sparsity
 from ._flex.loop.plan import Plan
 from ._flex.solver import AbstractDirectSolver, AbstractSolver
 from ._kinds import conditions
-from ._kinds.active_set.kind import ActiveSet, Pivoted
 from ._kinds.base import AbstractKind
 from ._kinds.games.exact import Exact
 from ._kinds.games.general_sum import GeneralSum
 from ._kinds.games.lemke_howson import Bimatrix, LemkeHowson, is_exact_pair
 from ._kinds.games.logit import Logit
+from ._kinds.games.matrix import as_game, is_finite_game, restated
 from ._kinds.games.pivoting import Pivoting
 from ._kinds.general.default import can_factorise, default_kind, plan_for_game
-from ._kinds.general.kind import WithoutFactor
-from ._kinds.general.newton.kind import WithFactor
-from ._kinds.interior.kind import Interior
-from ._kinds.interior.solver import InteriorPoint
+from ._kinds.general.with_factor import WithFactor
+from ._kinds.general.without_factor import WithoutFactor
 from ._kinds.layers.kind import Layer
+from ._kinds.programs.active_set.kind import ActiveSet, Pivoted
+from ._kinds.programs.interior.kind import Interior
+from ._kinds.programs.interior.solver import InteriorPoint
 from ._kinds.widened import Widened
-from ._operators.constrained import AbstractConstrained, owners_of
-from ._operators.players import SaddleField
-from ._operators.reduced import AbstractReduced
+from ._losses import AbstractConstrained, owners_of
+from ._operator import AbstractReduced
 from ._problem import Problem
 from ._util.arrays import Mask, Vector
 from ._util.inputs import cast, is_sparse
 from ._util.layout import Layout
+from .problems._minimax import SaddleField
 
 
 class Description(NamedTuple):

@@ -6,19 +6,20 @@ A public class pickles under its public path, so only a move of a private one ne
 import sys
 from types import ModuleType
 
-from ._operators.affine import Affine, Stacked
-from ._operators.bilinear import Bilinear, MatrixGame, QuadraticSaddle
-from ._operators.constrained import KKT, PrimalDual
-from ._operators.generalized import GeneralizedKKT, Profile
-from ._operators.logistic import Logistic
-from ._operators.normal_form import NormalForm
-from ._operators.players import PlayerGradients, SaddleField, StackedGradients
-from ._operators.program import Program, ProgramValue
-from ._operators.reduced import Correlated
-from ._operators.sequence_form import SequenceForm
-from ._operators.trajectory import Plan, Trajectories
-from .interop._conic import ConeMultipliers, TriangleMultipliers
+from .gallery import Logistic, QuadraticSaddle
+from .interop._conic import ConeMultipliers, Stacked, TriangleMultipliers
 from .optim import _State
+from .problems._affine import Affine
+from .problems._constrained import KKT, PrimalDual
+from .problems._correlated import Correlated
+from .problems._generalized_nash import GeneralizedKKT, Profile
+from .problems._matrix_game import Bilinear, MatrixGame
+from .problems._minimax import SaddleField
+from .problems._nash import PlayerGradients, StackedGradients
+from .problems._normal_form import NormalForm
+from .problems._quadratic_program import Program, ProgramValue
+from .problems._sequence_form import SequenceForm
+from .problems._trajectory_game import Plan, Trajectories
 from .prox._separable import RowMultipliers
 
 # Each module that stored pickles name, and what they look for in it.

@@ -19,9 +19,8 @@ from ._flex.solver import AbstractSolver
 from ._jax.devices import naming_check_vma
 from ._jax.platform import full_precision
 from ._kinds.base import AbstractKind, Outcome, Request
-from ._kinds.general.kind import WithoutFactor
-from ._operators.base import AbstractOperator
-from ._operators.reduced import AbstractReduced
+from ._kinds.general.without_factor import WithoutFactor
+from ._operator import AbstractOperator, AbstractReduced
 from ._pick import described, pick
 from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status, explain, require_value

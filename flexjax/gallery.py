@@ -5,16 +5,20 @@ Each problem has its `lipschitz` and `start` set, so the solvers use the paper's
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import ArrayLike
 
-from ._operators.affine import Affine
-from ._operators.bilinear import Bilinear, QuadraticSaddle
-from ._operators.logistic import Logistic
+from ._operator import AbstractOperator
 from ._problem import Problem
+from ._util.arrays import Matrix, Vector
 from ._util.inputs import is_sparse, real_array, require_count, require_nonnegative
+from ._util.matrices import row_squares
+from .problems._affine import Affine
+from .problems._matrix_game import Bilinear
 from .prox._separable import L1, Box
 from .prox._simplex import Simplex
 
@@ -114,3 +118,54 @@ def _spectral_norm(K: Any) -> float:
     start = np.random.default_rng(0).standard_normal(min(K.shape))
     largest = scipy.sparse.linalg.svds(K, 1, v0=start, return_singular_vectors=False)
     return np.asarray(largest).item()
+
+
+class Logistic(AbstractOperator):
+    """F(z) = K sigmoid(Kᵀz), the gradient of Σ log(1 + exp(Kᵀz)).
+
+    K has one column per example, so that both products read it in order.
+    """
+
+    K: Any
+
+    @property
+    def shapes(self) -> int:
+        return self.K.shape[0]
+
+    def __call__(self, z: Vector) -> Vector:
+        return self.K @ jax.nn.sigmoid(z @ self.K)
+
+    def jacobian(self, z: Vector) -> Matrix:
+        if is_sparse(self.K):
+            _, push = jax.linearize(self, z)
+            return jax.lax.map(push, jnp.eye(z.size, dtype=z.dtype))
+        p = jax.nn.sigmoid(z @ self.K)
+        return (self.K * (p * (1 - p))[None, :]) @ self.K.T
+
+
+class QuadraticSaddle(AbstractOperator):
+    """A bilinear saddle plus the curvature xᵀPx/2 − yᵀQy/2."""
+
+    P: Any
+    Q: Any
+    coupling: Bilinear
+
+    @property
+    def shapes(self) -> tuple[int, int]:
+        return self.coupling.shapes
+
+    @property
+    def has_constant_jacobian(self) -> bool:
+        return True
+
+    def __call__(self, z: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        dx, dy = self.coupling(z)
+        return dx + self.P @ z[0], dy + self.Q @ z[1]
+
+    def jacobian(self, z: Vector) -> Matrix:
+        return self.coupling.jacobian(z) + jax.scipy.linalg.block_diag(self.P, self.Q)
+
+    def spread(self, sizes: Vector) -> Vector:
+        x, y = jnp.split(sizes, [self.shapes[0]])
+        own = jnp.concatenate([row_squares(self.P, x), row_squares(self.Q, y)])
+        return jnp.sqrt(own + self.coupling.spread(sizes) ** 2)

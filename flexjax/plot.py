@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._operators.trajectory import Plan
 from ._solution import Solution, require_value
+from .problems._trajectory_game import Plan
 
 __all__ = ["convergence", "trajectories"]
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._flat.problem import FlatProblem
 from .._kinds.base import AbstractKind, Outcome, Request
-from .._kinds.general.kind import WithoutFactor
+from .._kinds.general.without_factor import WithoutFactor
 from .._util.arrays import Vector
 from .base import AbstractAdjoint
 

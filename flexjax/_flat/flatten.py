@@ -8,10 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._operators.base import AbstractOperator
-from .._operators.constrained import AbstractConstrained
-from .._operators.fixed_point import Displacement
-from .._operators.reduced import AbstractReduced
+from .._losses import AbstractConstrained
+from .._operator import AbstractOperator, AbstractReduced
 from .._problem import Problem
 from .._solution import require_value
 from .._util.arrays import Vector
@@ -86,7 +84,9 @@ def flatten_as(problem: Problem, layout: Layout) -> FlatProblem:
         program = stage(flat_F, (F, args), layout.vector)
         has_stages, blank = isinstance(F, AbstractConstrained), np.broadcast_to(0.0, layout.size)
         stages = F.stages(layout.unflatten(blank)) if has_stages else None  # pyright: ignore
-        F = (_UserDisplacement if isinstance(F, Displacement) else _UserOperator)(program, stages)
+        F = (_UserDisplacement if getattr(F, "is_fixed_point", False) else _UserOperator)(
+            program, stages
+        )
     lipschitz = None if problem.lipschitz is None else cast(problem.lipschitz, layout.dtype)
     return FlatProblem(F, _blocks(problem.prox, layout), lipschitz, layout)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from .._jax.shield import shielded
 from .._linalg.elimination import Elimination, Indices
-from .._operators.base import AbstractOperator
+from .._operator import AbstractOperator
 from .._util.arrays import Scalar, Vector
 from .._util.layout import Layout
 from ..prox._base import AbstractProx

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._flat.game import as_game
 from .._flat.jacobians import fits_dense, has_forward_derivative
 from .._flat.problem import FlatProblem
 from .._flat.sparsity import with_sparsity
 from .._util.inputs import is_concrete
-from .active_set.kind import suits_pivots
+from .games.matrix import as_game
+from .programs.active_set.kind import suits_pivots
 
 SMALL_GAME = 64  # actions, up to which the pivots alone solve every family in the accuracy suite
 SMALL_MATRIX = 256  # rows of a stated matrix, up to which a factor costs only a few cheap steps

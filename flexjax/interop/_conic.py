@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from .._operators.affine import Stacked
 from .._problem import Problem
+from .._util.arrays import Vector
+from .._util.layout import Layout
 from .._util.matrices import from_blocks, from_entries, transposed
 from ..problems import quadratic_program
+from ..problems._affine import Affine
 from ..prox._balls import SecondOrderCone
 from ..prox._base import AbstractProx, along
 from ..prox._exponential import project_exponential
@@ -20,6 +22,17 @@ from ._reduction import Entries, Reduction
 
 _LARGEST_DENSE = 512  # unknowns and rows, up to which dense matrices are faster
 _DENSE_SHARE = 0.2  # of the entries, from which a sparse factor would fill in anyway
+
+
+class Stacked(Affine):
+    """The same, for a z that is any pytree. M acts on its entries, end to end."""
+
+    @property
+    def shapes(self) -> Any:
+        return None
+
+    def on_vector(self, layout: Layout, z: Vector) -> Vector:
+        return self(z)
 
 
 class ConeMultipliers(SecondOrderCone):

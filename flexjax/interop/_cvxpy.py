@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._operators.reduced import AbstractReduced
+from .._operator import AbstractReduced
 from .._problem import Problem
 from .._util.inputs import cast_floats, real_array, require, stated_dtype
 from .._util.matrices import dense

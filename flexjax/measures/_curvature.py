@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._flat.bounds import model_of
 from .._flat.flatten import flatten
 from .._flat.problem import FlatProblem
 from .._flat.widening import as_float64, widened_problem
 from .._jax.float64 import in_float64
 from .._jax.platform import full_precision
-from .._operators.constrained import owners_of
+from .._kinds.programs.bounds import model_of
+from .._losses import owners_of
 from .._problem import Problem
 from .._util.arrays import Mask, Matrix, Scalar, Vector, divide, eps, irregular
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._flat.game import as_game, is_finite_game
 from .._jax.platform import full_precision
-from .._operators.reduced import Correlated
-from .._operators.sequence_form import SequenceForm
+from .._kinds.games.matrix import as_game, is_finite_game
 from .._problem import Problem
 from .._solution import require_value
 from .._util.arrays import Scalar, Vector, eps
 from .._util.inputs import as_arrays, cast_floats, float_dtype, is_sparse
+from ..problems._correlated import Correlated
+from ..problems._sequence_form import SequenceForm
 from ._residuals import prepare
 
 

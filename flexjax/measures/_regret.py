@@ -12,19 +12,19 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._flat.flatten import flatten
-from .._flat.game import is_finite_game
 from .._flat.problem import FlatProblem
 from .._flat.staging import Staged, stage
 from .._flex.baselines.fista import FISTA, without_momentum
 from .._flex.baselines.forward import ForwardState
 from .._jax.platform import full_precision
-from .._operators.constrained import AbstractConstrained, owners_of
-from .._operators.reduced import Correlated
+from .._kinds.games.matrix import is_finite_game
+from .._losses import AbstractConstrained, owners_of
 from .._problem import Problem
 from .._solution import require_value
 from .._util.arrays import Scalar, Vector, divide, eps, select
 from .._util.inputs import as_arrays, cast_floats, float_dtype, real_array
 from .._util.layout import Layout
+from ..problems._correlated import Correlated
 from ._residuals import prepare
 from ._responses import constrained_regret
 

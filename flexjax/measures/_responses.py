@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._flat.problem import FlatProblem
-from .._operators.constrained import AbstractConstrained
+from .._losses import AbstractConstrained
 from .._problem import Problem
 from .._solve import solve
 from .._util.arrays import Scalar, Vector

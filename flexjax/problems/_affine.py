@@ -1,13 +1,50 @@
 """Affine variational inequalities."""
 
-from typing import Any
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._operators.affine import Affine
+from .._operator import AbstractOperator
 from .._problem import Problem
-from .._util.inputs import cast_floats, real_array, stated_dtype
+from .._util.arrays import Matrix, Vector
+from .._util.inputs import cast_floats, is_sparse, real_array, stated_dtype
+from .._util.matrices import Pattern, dense, entries_of, pattern_of, row_squares
+
+
+class Affine(AbstractOperator):
+    """F(z) = Mz + q."""
+
+    M: Any
+    q: Any
+    is_affine: ClassVar[bool] = True
+
+    @property
+    def shapes(self) -> int:
+        return self.M.shape[1]
+
+    @property
+    def has_dense_matrix(self) -> bool:
+        return not is_sparse(self.M)
+
+    def __call__(self, z: Vector) -> Vector:
+        return self.M @ z + self.q
+
+    def offset(self) -> Vector:
+        return self.q
+
+    def jacobian(self, z: Vector) -> Matrix:
+        return dense(self.M)
+
+    def spread(self, sizes: Vector) -> Vector:
+        return jnp.sqrt(row_squares(self.M, sizes))
+
+    def pattern(self) -> Pattern | None:
+        return pattern_of(self.M) if is_sparse(self.M) else None
+
+    def entries(self) -> Vector:
+        return entries_of(self.M)
 
 
 def affine(M: Any, q: Any, prox: PyTree = None) -> Problem:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._operators.players import AbstractPlayers, gradient
+from .._losses import AbstractPlayers, gradient
 from .._problem import Problem
 from .._util.inputs import require_callable
 

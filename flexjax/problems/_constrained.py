@@ -1,16 +1,82 @@
 """Constraints that have no cheap projection, through their multipliers."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._flat.flatten import flatten
-from .._operators.constrained import KKT, PrimalDual
+from .._losses import AbstractConstrained, AbstractPlayers
 from .._problem import Problem
 from .._util.inputs import as_arrays, require_callable
 from ..prox._separable import FreeMultipliers, Multipliers
+
+
+class PrimalDual(NamedTuple):
+    """The unknown of a `constrained` problem."""
+
+    z: PyTree
+    ineq: PyTree  # the multipliers, shaped like the constraints; None without them
+    eq: PyTree
+
+
+jax.export.register_namedtuple_serialization(PrimalDual, serialized_name="flexjax.PrimalDual")
+
+
+class KKT(AbstractConstrained):
+    """F with constraints that all players share."""
+
+    F: Callable[..., PyTree]
+    ineq: Callable[[PyTree], PyTree] | None
+    eq: Callable[[PyTree], PyTree] | None
+
+    @property
+    def players(self) -> Any:
+        inner = self.F.players if isinstance(self.F, AbstractConstrained) else self.F
+        return inner if isinstance(inner, AbstractPlayers | AbstractConstrained) else None
+
+    def owners(self, point: PrimalDual) -> np.ndarray:
+        multipliers = sum(np.size(x) for x in jax.tree.leaves(point[1:]))
+        return np.r_[self.F.owners(point.z), np.full(multipliers, -1)]  # pyright: ignore
+
+    def loss(self, player: int, point: PrimalDual, args: tuple) -> Array:
+        return self.F.loss(player, point.z, args)  # pyright: ignore
+
+    def constraints(self, z: PyTree) -> tuple[PyTree, PyTree]:
+        return without_infinity(evaluated(self.ineq, z)), evaluated(self.eq, z)
+
+    def __call__(self, point: PrimalDual, *args: Any) -> PrimalDual:
+        if not isinstance(point, PrimalDual):
+            raise ValueError(
+                "A constrained problem also solves for multipliers. Leave `z0` out of `solve`, "
+                "or pass an earlier `solution.value`."
+            )
+        values, pull = eqx.filter_vjp(self.constraints, point.z)
+        cast = lambda multiplier, value: multiplier.astype(value.dtype)
+        (of_constraints,) = pull(jax.tree.map(cast, (point.ineq, point.eq), values))
+        add = lambda p, F: None if p is None else F + p
+        F = self.F(point.z, *args)
+        field = jax.tree.map(add, of_constraints, F, is_leaf=lambda x: x is None)
+        return PrimalDual(field, *jax.tree.map(jnp.negative, values))
+
+
+def without_infinity(rows: PyTree) -> PyTree:
+    """An inequality with an infinite bound always holds. As a constant it has no derivative."""
+    return jax.tree.map(lambda x: jnp.where(x == -jnp.inf, -1, x), rows)
+
+
+def evaluated(constraint: Callable[[PyTree], PyTree] | None, z: PyTree) -> PyTree:
+    if constraint is None:
+        return None
+    values = constraint(z)
+    if any(jnp.result_type(x) == jnp.bool_ for x in jax.tree.leaves(values)):
+        raise TypeError("A constraint must return numbers: for a ≤ b return `a - b`.")
+    is_numbers = isinstance(values, list) and all(jnp.ndim(x) == 0 for x in values)
+    return jnp.asarray(values) if is_numbers else values
 
 
 def prox_like(prox: PyTree, z0: PyTree) -> PyTree:

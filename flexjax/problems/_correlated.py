@@ -5,14 +5,40 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
-from .._operators.reduced import Correlated
+from .._operator import AbstractReduced
 from .._problem import Problem
 from .._util.inputs import cast, real_array, require
 from ..prox._separable import Box
-from ._normal_form import normal_form
+from ._normal_form import NormalForm, normal_form
 from ._quadratic_program import quadratic_program
+
+
+class Correlated(AbstractReduced):
+    """A finite game, whose joint distribution solves a quadratic program."""
+
+    game: NormalForm
+    gains: tuple[Array, ...]  # for each player: a row for each deviation, over the joint actions
+    is_open: tuple[Any, ...]  # whether each deviation is legal
+
+    def read(self, value: PyTree) -> Array:
+        return value.z.reshape(self.game.shapes)
+
+    def values(self, joint: Array) -> Array:
+        return jnp.tensordot(self.game.payoffs, joint, joint.ndim) + self.game.levels
+
+    def regrets(self, joint: Array) -> Array:
+        pairs = zip(self.gains, self.is_open, strict=True)
+        most = [jnp.max(jnp.where(ok, rows @ joint.ravel(), 0), initial=0) for rows, ok in pairs]
+        return jnp.stack(most)
+
+    def checked(self, joint: Any) -> Array:
+        if isinstance(joint, tuple | list) or np.shape(joint) != self.game.shapes:
+            raise ValueError(
+                f"A `correlated` game takes one joint distribution, of shape {self.game.shapes}."
+            )
+        return jnp.asarray(joint, self.game.payoffs.dtype)
 
 
 def correlated(

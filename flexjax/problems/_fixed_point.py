@@ -1,13 +1,29 @@
 """Fixed points, such as those of equilibrium layers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._operators.fixed_point import Displacement
 from .._problem import Problem
-from .._util.inputs import require_callable
+from .._util.inputs import float_dtype, require_callable
+from .._util.layout import Layout
+
+
+class Displacement(eqx.Module):
+    """F(z) = z − f(z), in the dtype of z whatever that of f's result."""
+
+    f: Callable[..., PyTree]
+    is_fixed_point: ClassVar[bool] = True
+
+    def __call__(self, z: PyTree, *args: Any) -> PyTree:
+        layout = Layout.of(z, float_dtype(z) or jnp.result_type(float))
+        images = iter(layout.leaves(self.f(z, *args), "The result of `f`"))
+        moved = lambda x: x - jnp.asarray(next(images), x.dtype) if eqx.is_array(x) else x
+        return jax.tree.map(moved, z)
 
 
 def fixed_point(f: Callable[..., PyTree], *, args: tuple[Any, ...] = ()) -> Problem:

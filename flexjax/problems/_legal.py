@@ -8,10 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
-from .._flat.game import UNDERFLOW
 from .._util.arrays import Scalar, finite_or_zero
 from .._util.inputs import is_concrete, real_array, require, require_nonnegative
 from ..prox._simplex import EntropicSimplex, Simplex
+
+# An action that loses this many temperatures has a probability that underflows even in float64.
+UNDERFLOW = 1000
 
 
 def simplex_at(temperature: ArrayLike) -> Simplex | EntropicSimplex:

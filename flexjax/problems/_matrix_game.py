@@ -1,16 +1,52 @@
 """Two-player zero-sum games."""
 
-from typing import Any
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._operators.bilinear import Bilinear, MatrixGame
+from .._jax.sums import products
+from .._operator import AbstractOperator
 from .._problem import Problem
+from .._util.arrays import Matrix, Vector
 from .._util.inputs import is_sparse, real_array
-from .._util.matrices import from_entries
+from .._util.matrices import dense, from_entries, row_squares
 from ._legal import legal_actions, penalty, simplex_at, uniform
+
+
+class Bilinear(AbstractOperator):
+    """F(x, y) = (Ay + a, −Aᵀx − b): the saddle point of xᵀAy + aᵀx + bᵀy."""
+
+    A: Any
+    a: Vector | float = 0.0
+    b: Vector | float = 0.0
+    is_bilinear: ClassVar[bool] = True
+
+    @property
+    def shapes(self) -> tuple[int, int]:
+        return tuple(self.A.shape)
+
+    def __call__(self, z: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        Ay, xA = products(self.A, *z)
+        return Ay + self.a, -xA - self.b
+
+    def jacobian(self, z: Vector) -> Matrix:
+        A = dense(self.A)
+        m, n = A.shape
+        return jnp.block([[jnp.zeros((m, m), A.dtype), A], [-A.T, jnp.zeros((n, n), A.dtype)]])
+
+    def spread(self, sizes: Vector) -> Vector:
+        x, y = jnp.split(sizes, [self.shapes[0]])
+        return jnp.sqrt(jnp.concatenate([row_squares(self.A, y), row_squares(self.A, x, 0)]))
+
+
+class MatrixGame(Bilinear):
+    """It remembers what the measures need of the user's game. The offsets bar illegal actions."""
+
+    legal: tuple[Any, Any] | None = None
+    sign: int = eqx.field(static=True, default=1)  # that turns A back into the user's matrix
 
 
 def matrix_game(

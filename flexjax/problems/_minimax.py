@@ -3,11 +3,28 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._operators.players import SaddleField
+from .._losses import AbstractPlayers, gradient, same_container
 from .._problem import Problem
 from .._util.inputs import require_callable
+
+
+class SaddleField(AbstractPlayers):
+    """F for a zero-sum game: x descends f, and y ascends it."""
+
+    f: Callable[..., Array]
+
+    def __call__(self, z: PyTree, *args: Any) -> PyTree:
+        if not isinstance(z, tuple | list) or len(z) != 2:
+            raise ValueError("A minimax problem needs a tuple: pass `z0=(x0, y0)`.")
+        dx, dy = gradient(lambda z: self.f(*z, *args), tuple(z), "f")
+        return same_container(z, [dx, jax.tree.map(jnp.negative, dy)])
+
+    def loss(self, player: int, z: PyTree, args: tuple) -> Array:
+        return -self.f(*z, *args) if player else self.f(*z, *args)
 
 
 def minimax(

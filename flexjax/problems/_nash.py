@@ -2,13 +2,80 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._operators.players import PlayerGradients, StackedGradients
+from .._losses import AbstractPlayers, arrays_in, gradient, inside_domain, same_container
 from .._problem import Problem
 from .._util.inputs import require_callable
+
+_MOST_ENTRIES = 2**22  # of the gradients that are formed at once
+
+
+class StackedGradients(AbstractPlayers):
+    """F for one function that returns all the losses. The players are z's first axis."""
+
+    losses: Callable[..., Array]
+
+    def __call__(self, z: PyTree, *args: Any) -> PyTree:
+        values, pull = eqx.filter_vjp(lambda z: jnp.asarray(self.losses(z, *args)) * 1.0, z)
+        if values.ndim != 1 or any(x.shape[:1] != values.shape for x in arrays_in(z)):
+            raise ValueError(
+                "`losses` must return one number for each player, and each array of `z0` must "
+                f"have the players along its first axis, but the shapes are {values.shape} and "
+                f"{[x.shape for x in arrays_in(z)]}."
+            )
+        count = len(values)
+
+        def own(player: Array) -> PyTree:
+            (slopes,) = pull(jax.nn.one_hot(player, count, dtype=values.dtype))
+            return jax.tree.map(lambda x: x[player], slopes)
+
+        players = jnp.arange(count, dtype=jnp.int32)
+        at_once = max(_MOST_ENTRIES // sum(x.size for x in arrays_in(z)), 1)
+        each = jax.vmap(own) if count <= at_once else partial(jax.lax.map, own, batch_size=at_once)
+        return inside_domain(values, each(players))
+
+    def loss(self, player: int, z: PyTree, args: tuple) -> Array:
+        return jnp.asarray(self.losses(z, *args))[player]
+
+    def owners(self, z: PyTree) -> np.ndarray:
+        return np.concatenate(
+            [np.repeat(np.arange(len(x)), x.size // len(x)) for x in arrays_in(z)]
+        )
+
+
+class PlayerGradients(AbstractPlayers):
+    """F stacks each player's gradient of their own loss."""
+
+    losses: tuple[Callable[..., Array], ...]
+
+    def __call__(self, z: PyTree, *args: Any) -> PyTree:
+        count = len(self.losses)
+        # A list of numbers arrives as one array: one number for each player.
+        is_array = eqx.is_array(z) and z.ndim > 0
+        if not (is_array or isinstance(z, tuple | list)) or len(z) != count:
+            raise ValueError(f"`z0` must be a tuple of {count} strategies, one for each loss.")
+        profile = tuple(z) if is_array else z
+
+        def deviating(player: int, strategy: PyTree) -> Array:
+            changed = [strategy if i == player else other for i, other in enumerate(profile)]
+            return self.loss(player, same_container(profile, changed), args)
+
+        own = [gradient(partial(deviating, i), profile[i], f"losses[{i}]") for i in range(count)]
+        return jnp.stack(own) if is_array else same_container(z, own)
+
+    def loss(self, player: int, z: PyTree, args: tuple) -> Array:
+        return self.losses[player](self.as_given(z), *args)
+
+    def as_given(self, z: PyTree) -> PyTree:
+        return tuple(z) if eqx.is_array(z) else z
 
 
 def nash(

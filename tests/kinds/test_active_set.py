@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import flexjax as fx
-from flexjax._kinds.active_set.kind import Pivoted
+from flexjax._kinds.programs.active_set.kind import Pivoted
 from flexjax.problems import quadratic_program
 
 from ..helpers import TOL, both_dtypes, close, f32, quiet_solve

@@ -15,7 +15,6 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._flat.candidate import evals, residual_norm
-from ..._flat.game import Game, game_of, restated, value_bounds
 from ..._flat.problem import FlatProblem
 from ..._jax.branches import blank_like, either
 from ..._jax.ways import Way, in_turn
@@ -27,6 +26,7 @@ from ..._success import Tolerance, accepts
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, divide, eps, power_of_two, take
 from ...prox._separable import clip
 from ..base import AbstractKind, Outcome, Request, status_of
+from .matrix import Game, game_of, restated, value_bounds
 from .simplex import Basis, first_basis, optimal_basis
 from .zero_sum import Pair, ZeroSum, paired, total
 

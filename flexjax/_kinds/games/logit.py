@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..._flat.candidate import evals, residual_norm
-from ..._flat.game import InPlay, game_of, in_play
 from ..._flat.problem import FlatProblem
 from ..._jax.branches import either
 from ..._linalg.base import AbstractInverse
@@ -20,6 +19,7 @@ from ..base import AbstractKind, Outcome, Request, status_of
 from .barrier import Pivoted, by_barrier
 from .cooling import Search, by_cooling, roots_of
 from .exact import equilibrium
+from .matrix import InPlay, game_of, in_play
 from .zero_sum import Pair, ZeroSum, paired
 
 _MOST_STEPS = 200

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._flat.game import as_game
 from ..._flat.problem import FlatProblem
 from ..._flex.directions.base import AbstractDirection, no_proposal, require_dense_fits
 from ..._flex.lyapunov import Point
 from ..._jax.branches import unless
 from ..._util.arrays import Flag, Vector
 from .exact import equilibrium
+from .matrix import as_game
 
 
 class Pivoting(AbstractDirection):

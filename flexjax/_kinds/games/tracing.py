@@ -18,7 +18,7 @@ from ..._flat.problem import FlatProblem
 from ..._jax.branches import either
 from ..._linalg.dense import factorise
 from ..._util.arrays import Count, Flag, Scalar, Vector, eps, norm, repeat, select
-from .support import nash_near
+from .profiles import nash_near
 
 _MOST_STEPS = 2000
 _FIRST_STOP = 30.0  # the λ at which to look first for the Nash equilibrium, for payoffs of size 1

@@ -18,9 +18,9 @@ from ..._flex.flex import FLEX, ProxFLEX
 from ..._flex.loop.plan import Plan
 from ..._util.arrays import Mask, eps
 from ..base import AbstractKind
-from .kind import FEW, WithoutFactor
-from .newton.kind import WithFactor
 from .trust import Trusted
+from .with_factor import WithFactor
+from .without_factor import FEW, WithoutFactor
 
 _SMALL = 256  # unknowns up to which Newton's direction serves an unrolled solve
 _STEP_OVERHEAD = 400_000  # in entries of F's data; fitted to the times of whole solves

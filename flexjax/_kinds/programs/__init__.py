@@ -1,0 +1,1 @@
+"""Problems with constraints, whose proxes only bound each entry."""

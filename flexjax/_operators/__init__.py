@@ -1,1 +1,0 @@
-"""Operators, one kind a file."""
