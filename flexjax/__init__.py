@@ -3,11 +3,12 @@
 from . import gallery, interop, measures, optim, plot, problems, prox
 from ._adjoint.implicit import Implicit
 from ._adjoint.unrolled import Unrolled
-from ._check import Diagnosis, check
+from ._check.diagnosis import Diagnosis, check
+from ._flex.baselines.adaptive_graal import AdaptiveGRAAL
 from ._flex.baselines.eag import EAG
 from ._flex.baselines.egaa import EGAA
 from ._flex.baselines.fista import FISTA
-from ._flex.baselines.graal import GRAAL, AdaptiveGRAAL
+from ._flex.baselines.graal import GRAAL
 from ._flex.baselines.tseng import Tseng
 from ._flex.directions.anderson import Anderson
 from ._flex.directions.base import AbstractDirection

@@ -12,19 +12,18 @@ PACKAGE = Path(fx.__file__).parent
 # From the bottom up, as in CONTRIBUTING.md.
 LAYERS = [
     "_util",
-    "_schedule",
+    "_jax",
     "_linalg",
-    "_problem _solution _success _operators prox",
+    "_problem _solution _success _operator _losses prox",
     "_flat",
-    "_directions",
-    "_solvers",
-    "_loop",
+    "problems",
+    "_flex",
     "_kinds",
     "_adjoint",
-    "_pick",
+    "_describe _pick",
     "_solve",
-    "problems measures",
-    "gallery optim plot interop _check _saddles _half_steps",
+    "measures",
+    "gallery optim plot interop _check",
     "_pickles",
     "__init__",
 ]
@@ -87,9 +86,10 @@ def test_imports_run_one_way():
 
 def test_no_kind_imports_another():
     kinds = {path.name for path in (PACKAGE / "_kinds").iterdir() if path.is_dir()}
-    for path in (PACKAGE / "_kinds").glob("*/*.py"):
+    for path in (PACKAGE / "_kinds").glob("*/**/*.py"):
+        depth = len(path.relative_to(PACKAGE / "_kinds").parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level > 1 and node.module:
+            if isinstance(node, ast.ImportFrom) and node.level >= depth and node.module:
                 assert not {*node.module.split(".")} & {*kinds, "_kinds"}, (path, node.module)
 
 

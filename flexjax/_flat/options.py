@@ -1,4 +1,4 @@
-"""The options of `solve` that shape the program: the limit on steps, the history and the progress bar."""
+"""The options of `solve` that shape the program, and the history and progress bar they ask for."""
 
 import sys
 from functools import partial

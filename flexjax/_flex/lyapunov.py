@@ -1,4 +1,4 @@
-"""The evaluated point, and what is read off it.
+"""The Lyapunov function of extragradient, and the evaluated point that carries it.
 
 From z, extragradient goes to z̄ = prox(z − γF(z)) and on to w = prox(z − γF(z̄)). Its Lyapunov
 function is V = (2γ⟨z − w, F(z) − F(z̄)⟩ + ‖w − z̄‖² + ‖z − w‖²)/γ². One step lowers V by at least

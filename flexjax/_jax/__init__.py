@@ -1,1 +1,1 @@
-"""What JAX's transformations and compiler make of a solve: batches, meshes, branches and float64."""
+"""What JAX makes of a solve: batches, meshes, branches and float64."""

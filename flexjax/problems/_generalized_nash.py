@@ -20,8 +20,6 @@ from ._nash import nash
 
 Constraint = Callable[..., PyTree] | None
 
-Constraint = Callable[..., PyTree] | None
-
 
 class Profile(NamedTuple):
     """The unknown of `generalized_nash`. Multipliers are shaped like their constraints."""

@@ -1,1 +1,1 @@
-"""The paper's methods, for every problem that has no kind of its own and every solver by name."""
+"""Any F, by a method `with_factor` or one `without_factor`. `default` chooses between them."""

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ._flat.problem import FlatProblem
-from ._problem import Problem
-from ._util.arrays import Scalar, Vector, eps
-from .measures import curvature, natural_residual
+from .._flat.problem import FlatProblem
+from .._problem import Problem
+from .._util.arrays import Scalar, Vector, eps
+from ..measures import curvature, natural_residual
 
 _KRYLOV_SIZE = 24
 

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ._flat.flatten import flatten
-from ._flat.jacobians import has_forward_derivative
-from ._flat.probing import slope_along
-from ._flat.problem import FlatProblem
-from ._jax.platform import full_precision
-from ._losses import AbstractConstrained, owners_of
-from ._problem import Problem
-from ._saddles import constrained_players_at_saddles, players_at_saddles
-from ._util.arrays import Scalar, eps
-from ._util.inputs import is_concrete, require_count
+from .._flat.flatten import flatten
+from .._flat.jacobians import has_forward_derivative
+from .._flat.probing import slope_along
+from .._flat.problem import FlatProblem
+from .._jax.platform import full_precision
+from .._losses import AbstractConstrained, owners_of
+from .._problem import Problem
+from .._util.arrays import Scalar, eps
+from .._util.inputs import is_concrete, require_count
+from .saddles import constrained_players_at_saddles, players_at_saddles
 
 Points = Float[Array, "samples n"]
 Pair = tuple[PyTree, PyTree]

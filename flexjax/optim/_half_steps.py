@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 from optax import apply_updates
 
-from ._util.arrays import divide
-from .prox._base import AbstractProx, along_pairs
-from .prox._group import GroupLasso
-from .prox._separable import L1, ElasticNet
-from .prox._simplex import EntropicSimplex, Simplex
-from .prox._spectral import NuclearNorm
+from .._util.arrays import divide
+from ..prox._base import AbstractProx, along_pairs
+from ..prox._group import GroupLasso
+from ..prox._separable import L1, ElasticNet
+from ..prox._simplex import EntropicSimplex, Simplex
+from ..prox._spectral import NuclearNorm
 
 
 class Split(NamedTuple):

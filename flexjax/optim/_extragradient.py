@@ -1,6 +1,6 @@
-"""Optax transformations for min-max training on minibatches."""
+"""Extragradient as an Optax transformation: two gradients for each update."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from ._half_steps import Rule, advanced, rule_for
-from ._util.arrays import all_finite, select
-from ._util.inputs import require_positive
-from ._util.layout import split_by_prefix
-
-__all__ = ["extragradient", "optimistic"]
+from .._util.arrays import all_finite, select
+from .._util.inputs import require_positive
+from ._players import PlayersOptimizer
 
 # These count updates. A count such as Adam's goes with its moments, which see both gradients.
 _COUNTERS: dict[type, tuple[str, ...]] = {
@@ -28,46 +25,6 @@ _COUNTERS: dict[type, tuple[str, ...]] = {
 class _State(NamedTuple):
     steps: Int[Array, ""]
     inner: optax.OptState
-
-
-class _OptimisticState(NamedTuple):
-    steps: Int[Array, ""]
-    previous: optax.Updates  # the last gradient
-    inner: optax.OptState
-
-
-class _Method(NamedTuple):
-    """An optimiser, with the players' signs and proxes."""
-
-    inner: optax.GradientTransformationExtraArgs
-    maximize: PyTree
-    prox: PyTree
-    prox_step: ArrayLike | optax.Schedule | None
-    mirror: PyTree
-
-    @staticmethod
-    def of(optimizer: optax.GradientTransformation, *options: Any) -> "_Method":
-        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-            raise TypeError("`optimizer` must be an Optax optimiser, such as `optax.adam(1e-3)`.")
-        return _Method(optax.with_extra_args_support(optimizer), *options)
-
-    def step(
-        self, grads: Any, state: Any, params: Any, count: Array, extra: dict, stretch: ArrayLike = 1
-    ) -> tuple[Any, Any]:
-        """The change in the parameters, and the optimiser's next state."""
-
-        def advance(field: optax.Updates) -> tuple[Any, Any]:
-            change, new_state = self.inner.update(field, state, params, **extra)
-            return jax.tree.map(lambda x: jnp.asarray(stretch, x.dtype) * x, change), new_state
-
-        leaves, structure = jax.tree.flatten(grads)
-        pairs = zip(_marks(self.maximize, params, grads, "maximize"), leaves, strict=True)
-        field = structure.unflatten([jnp.negative(g) if ascends else g for ascends, g in pairs])
-        if self.prox is None and self.mirror is False:
-            return advance(field)
-        step: Any = self.prox_step(count) if callable(self.prox_step) else self.prox_step
-        blocks = _blocks(self.prox, _marks(self.mirror, params, params, "mirror"), params)
-        return advanced(blocks, params, field, advance, None if step is None else stretch * step)
 
 
 def extragradient(
@@ -112,7 +69,7 @@ def extragradient(
             (Diakonikolas, Daskalakis and Jordan 2021), which also solves weak Minty problems.
     """
     require_positive(lookahead, "lookahead")
-    method = _Method.of(optimizer, maximize, prox, prox_step, mirror)
+    method = PlayersOptimizer.of(optimizer, maximize, prox, prox_step, mirror)
 
     def init(params: optax.Params) -> _State:
         state = method.inner.init(params)
@@ -141,46 +98,6 @@ def extragradient(
         skipped = jax.tree.map(jnp.zeros_like, change), state.inner
         change, looked = select(is_spoilt, skipped, (change, looked))
         return change, _State(optax.safe_increment(state.steps), looked)
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def optimistic(
-    optimizer: optax.GradientTransformation,
-    *,
-    maximize: PyTree = False,
-    prox: PyTree = None,
-    prox_step: ArrayLike | optax.Schedule | None = None,
-    mirror: PyTree = False,
-) -> optax.GradientTransformationExtraArgs:
-    """Step with twice the gradient less the last one, which guesses the next.
-
-    It needs one gradient for each update and no `grad_fn`, so it fits wherever an Optax optimiser
-    does, as in Flax's `TrainState`. With `optax.sgd` and a constant rate it is the
-    forward-reflected-backward method (Malitsky and Tam 2020), which converges on a monotone game
-    at a rate below 1/(2L). That is half of `extragradient`'s, for half the gradients. The guess
-    also adds noise, so choose `extragradient` if the minibatches are very small.
-
-    The arguments are those of `extragradient`.
-    """
-    method = _Method.of(optimizer, maximize, prox, prox_step, mirror)
-
-    def init(params: optax.Params) -> _OptimisticState:
-        zeros = jax.tree.map(jnp.zeros_like, params)
-        return _OptimisticState(jnp.zeros((), jnp.int32), zeros, method.inner.init(params))
-
-    def update(
-        updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra: Any
-    ) -> tuple[optax.Updates, _OptimisticState]:
-        if params is None and (prox is not None or callable(maximize)):
-            raise ValueError("With these options, call `update(grads, state, params)`.")
-        guess = lambda new, old: jnp.where(
-            state.steps == 0, new, new + (new - old).astype(new.dtype)
-        )
-        reflected = jax.tree.map(guess, updates, state.previous)
-        change, inner = method.step(reflected, state.inner, params, state.steps, extra)
-        kept = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), updates, state.previous)
-        return change, _OptimisticState(optax.safe_increment(state.steps), kept, inner)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -218,41 +135,6 @@ def _second_gradient(grad_fn: Callable, ahead: optax.Params, first: optax.Update
             "`lambda params: grad_fn(params)[0]`."
         )
     return second
-
-
-def _parts(prefix: PyTree, places: PyTree, name: str) -> list[tuple[Any, PyTree]]:
-    """Each entry of a prefix of the tree `places`, with the subtree under it."""
-    if isinstance(prefix, dict) and isinstance(places, Mapping) and set(prefix) == set(places):
-        # Parameters may come in another kind of mapping, such as a `State` of Flax.
-        return [pair for key in places for pair in _parts(prefix[key], places[key], name)]
-    entries, parts, _ = split_by_prefix(
-        prefix, places, f"`{name}` must be a prefix of the parameters"
-    )
-    return list(zip(entries, parts, strict=True))
-
-
-def _places(tree: PyTree) -> PyTree:
-    structure = jax.tree.structure(tree)
-    return structure.unflatten(range(structure.num_leaves))
-
-
-def _marks(prefix: PyTree, params: PyTree, tree: PyTree, name: str) -> list[bool]:
-    """A boolean for each leaf of `tree`."""
-    if callable(prefix) and type(prefix) is not type(params):
-        prefix = prefix(params)
-    marks = {}
-    for mark, places in _parts(prefix, _places(tree), name):
-        if callable(mark) and jax.tree.leaves(places):
-            raise TypeError(f"`{name}` must hold booleans, but holds {mark!r}.")
-        marks |= {place: bool(mark) for place in jax.tree.leaves(places)}
-    return [marks[place] for place in range(len(marks))]
-
-
-def _blocks(prox: PyTree, is_mirrored: list[bool], params: PyTree) -> list[tuple[Rule, PyTree]]:
-    """For each prox its rule, and its part of the parameters, with each leaf's place for a leaf."""
-    marks = lambda places: [is_mirrored[k] for k in jax.tree.leaves(places)]
-    parts = _parts(prox, _places(params), "prox")
-    return [(rule_for(own, any(marks(places))), places) for own, places in parts if marks(places)]
 
 
 def _rewind_schedules(new: optax.OptState, old: optax.OptState) -> optax.OptState:

@@ -1,0 +1,1 @@
+"""`check`: a sampled test of what the solvers assume."""
