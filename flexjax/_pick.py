@@ -14,21 +14,21 @@ from ._flat.jacobians import fits_dense, has_forward_derivative, has_reverse_der
 from ._flat.options import Options
 from ._flat.problem import FlatProblem
 from ._flat.sparsity import with_sparsity
-from ._flex.loop.plan import Plan
+from ._flex.loop.setup import Setup
 from ._flex.solver import AbstractDirectSolver, AbstractSolver
 from ._kinds import conditions
 from ._kinds.base import AbstractKind
-from ._kinds.games.exact import Exact
+from ._kinds.games.exact import ExactGame
 from ._kinds.games.general_sum import GeneralSum
 from ._kinds.games.lemke_howson import Bimatrix, LemkeHowson, is_exact_pair
-from ._kinds.games.logit import Logit
+from ._kinds.games.logit import LogitGame
 from ._kinds.games.matrix import as_game, is_finite_game, restated
 from ._kinds.games.pivoting import Pivoting
-from ._kinds.general.default import can_factorise, default_kind, plan_for_game
+from ._kinds.general.default import can_factorise, default_kind, setup_for_game
 from ._kinds.general.with_factor import WithFactor
 from ._kinds.general.without_factor import WithoutFactor
-from ._kinds.layers.kind import Layer
-from ._kinds.programs.active_set.kind import ActiveSet, Pivoted
+from ._kinds.layers.kind import AffineLayer
+from ._kinds.programs.active_set.kind import ActiveSet, DenseProgram
 from ._kinds.programs.interior.kind import Interior
 from ._kinds.programs.interior.solver import InteriorPoint
 from ._kinds.widened import Widened
@@ -88,18 +88,20 @@ def pick(
         _refuse_loop_for_normal_form(needs_loop)
         return GeneralSum(is_exact_pair(problem)), problem
     if conditions.is_exact_game(problem) and not needs_loop:
-        return Exact(WithFactor() if problem.layout.size > conditions.SMALL_GAME else None), problem
+        return ExactGame(
+            WithFactor() if problem.layout.size > conditions.SMALL_GAME else None
+        ), problem
     if conditions.is_logit_game(problem) and not needs_loop:
-        return Logit(), problem
+        return LogitGame(), problem
     if as_game(problem) is not None:
         can_pivot = conditions.is_exact_game(problem) and not problem.is_unrolled
-        plan = plan_for_game(problem, Pivoting() if can_pivot else None)
-        return _stepped(plan, known, problem, adjoint), _plain_game(problem, True)
+        setup = setup_for_game(problem, Pivoting() if can_pivot else None)
+        return _stepped(setup, known, problem, adjoint), _plain_game(problem, True)
 
     # The kinds that follow scale the problem, after which a stated Lipschitz constant is wrong.
     problem = conditions.with_sparsity_if_constrained(dataclasses.replace(problem, lipschitz=None))
     if conditions.is_small_dense_program(problem) and not (needs_loop or known.is_singular):
-        pivoted = Pivoted(fallback=Interior())
+        pivoted = DenseProgram(fallback=Interior())
         return Widened(pivoted) if known.needs_float64 else pivoted, problem
     if conditions.suits_interior_point(problem) and not needs_loop:
         return Interior(known.players, known.cold_start), problem
@@ -109,7 +111,7 @@ def pick(
         return Widened(WithFactor() if is_small else general, is_strict=is_small), problem
     if conditions.may_share_its_matrix(problem) and not needs_loop:
         is_small = problem.layout.size <= conditions.SMALL_MATRIX
-        return Layer(WithFactor() if is_small else general, WithFactor()), problem
+        return AffineLayer(WithFactor() if is_small else general, WithFactor()), problem
     return general, problem
 
 
@@ -126,7 +128,7 @@ def _as_named(
     if isinstance(solver, LemkeHowson):
         return Bimatrix(cast(solver.label, np.dtype(np.int32))), problem
     if isinstance(solver, ActiveSet):
-        return Pivoted(fallback=None), problem
+        return DenseProgram(fallback=None), problem
     if isinstance(solver, InteriorPoint):
         problem = with_sparsity(problem, may_probe=True)
         # Without a step there is only the start to test, and any method does that alike.
@@ -135,8 +137,8 @@ def _as_named(
         return Interior(known.players, known.cold_start), problem
     if solver.is_factorising:
         problem = with_sparsity(problem, may_probe=not fits_dense(problem))
-    plan = Plan(solver, is_game=is_finite_game(problem))
-    return _stepped(plan, known, problem, adjoint), _plain_game(problem, False)
+    setup = Setup(solver, is_game=is_finite_game(problem))
+    return _stepped(setup, known, problem, adjoint), _plain_game(problem, False)
 
 
 def _default(known: Description, problem: FlatProblem, adjoint: AbstractAdjoint) -> AbstractKind:
@@ -144,9 +146,11 @@ def _default(known: Description, problem: FlatProblem, adjoint: AbstractAdjoint)
 
 
 def _stepped(
-    plan: Plan, known: Description, problem: FlatProblem, adjoint: AbstractAdjoint
+    setup: Setup, known: Description, problem: FlatProblem, adjoint: AbstractAdjoint
 ) -> WithoutFactor:
-    return WithoutFactor(plan, known.players, _may_factorise(problem, adjoint), problem.layout.size)
+    return WithoutFactor(
+        setup, known.players, _may_factorise(problem, adjoint), problem.layout.size
+    )
 
 
 def _may_factorise(problem: FlatProblem, adjoint: AbstractAdjoint) -> bool:

@@ -8,7 +8,7 @@ from types import ModuleType
 
 from .gallery import Logistic, QuadraticSaddle
 from .interop._conic import ConeMultipliers, Stacked, TriangleMultipliers
-from .optim._extragradient import _State
+from .optim._extragradient import ExtragradientState
 from .problems._affine import Affine
 from .problems._constrained import KKT, PrimalDual
 from .problems._correlated import Correlated
@@ -86,7 +86,7 @@ _PRIVATE = (
 )
 _RENAMED = {
     "_KKT": KKT,
-    "_State": _State,
+    "_State": ExtragradientState,
     "ConePrices": ConeMultipliers,
     "RowPrices": RowMultipliers,
     "TrianglePrices": TriangleMultipliers,

@@ -4,6 +4,7 @@ import ast
 import inspect
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import flexjax as fx
@@ -91,6 +92,12 @@ def test_no_kind_imports_another():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level >= depth and node.module:
                 assert not {*node.module.split(".")} & {*kinds, "_kinds"}, (path, node.module)
+
+
+def test_no_name_stands_for_two_classes():
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")]
+    names = Counter(x.name for tree in trees for x in tree.body if isinstance(x, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 WITHOUT_EXTRAS = """

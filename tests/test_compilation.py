@@ -11,7 +11,7 @@ import pytest
 
 import flexjax as fx
 from benchmarks.jobs import JOBS, arguments
-from flexjax._kinds.games.logit import Logit
+from flexjax._kinds.games.logit import LogitGame
 
 from .helpers import close
 
@@ -52,8 +52,8 @@ def test_a_job_keeps_to_its_budget_of_operations(name):
 
 
 def test_without_jit_a_fallback_is_traced_only_if_some_member_needs_it(monkeypatch):
-    calls, fall_back = [], Logit.fall_back
-    monkeypatch.setattr(Logit, "fall_back", lambda *args: calls.append(1) or fall_back(*args))
+    calls, fall_back = [], LogitGame.fall_back
+    monkeypatch.setattr(LogitGame, "fall_back", lambda *args: calls.append(1) or fall_back(*args))
 
     def first_action(A, temperature):
         solution = fx.solve(fx.problems.matrix_game(A, temperature=temperature))

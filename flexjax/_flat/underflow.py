@@ -31,7 +31,7 @@ class _Interval(NamedTuple):
     halvings: Count
 
 
-class _Search(NamedTuple):
+class _UnderflowSearch(NamedTuple):
     rows: Mask  # those whose edge has not been seen yet
     has_jumped: Flag
     edges: Count
@@ -44,7 +44,7 @@ def has_underflowed(
     """Whether an entry of F that `is_flat` and zero at z got there by underflow."""
     way = z - start
 
-    def next_edge(last: _Search) -> _Search:
+    def next_edge(last: _UnderflowSearch) -> _UnderflowSearch:
         """Bisect for the edge nearest to z, then look a little before it."""
 
         def sizes_at(share: Scalar) -> Vector:
@@ -71,7 +71,7 @@ def has_underflowed(
         # Near the least number of the precision, even a steep rise is no evidence of a root.
         is_tiny = edge.at_live < float(jnp.finfo(z.dtype).tiny) ** 0.8
         is_live = edge.at_live > 0
-        return _Search(
+        return _UnderflowSearch(
             rows=last.rows & ~is_live & jnp.any(is_live),
             has_jumped=jnp.any(is_live & ((before < 8 * edge.at_live) | is_tiny)),
             edges=last.edges + 1,
@@ -81,5 +81,7 @@ def has_underflowed(
     goes_on = lambda last: jnp.any(last.rows) & ~last.has_jumped & (last.edges < _MOST_EDGES)
     # An unknown at exactly zero has not run off, though a power such as z⁹ underflows around it.
     rows = is_flat & (z != 0) & jnp.any(way != 0)
-    end = lax.while_loop(goes_on, next_edge, _Search(rows, jnp.array(False), *[jnp.int32(0)] * 2))
+    end = lax.while_loop(
+        goes_on, next_edge, _UnderflowSearch(rows, jnp.array(False), *[jnp.int32(0)] * 2)
+    )
     return end.has_jumped, evals(problem, end.f_evals, 0)

@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
     evals: Evals
     active_set: PyTree  # the constraints that hold at the point, and the scaling that it is in
     rank: Count  # the `Rank` of the Jacobian on that active set
-    has_factor: Flag  # whether `factor` is worth refining with; it may be rough
+    is_easy: Flag  # whether `factor` is worth refining with; it may be rough
     factor: AbstractInverse | None = None
     history: Float[Array, "max_steps 5"] | None = None
 
@@ -83,7 +83,7 @@ class AbstractKind(eqx.Module):
 
     @property
     def is_matrix_free(self) -> bool:
-        """Whether its derivative tries a Krylov method first. `has_factor` says for whom."""
+        """Whether its derivative tries a Krylov method first. `is_easy` says for whom."""
         return False
 
     @property

@@ -66,7 +66,7 @@ class Linearised(eqx.Module):
         at = self.kind, self.problem, self.outcome.point, self.outcome.active_set
         if (found := scheduled(_examine, *at, on_cpu=self.kind.on_cpu)) is None:
             return self
-        held = self.outcome._replace(factor=found[0], rank=found[1], has_factor=jnp.array(True))
+        held = self.outcome._replace(factor=found[0], rank=found[1], is_easy=jnp.array(True))
         return Linearised(self.kind, self.problem, held, self.iteration, self.is_safe, True)
 
     def solve(self, b: Vector, transposed: bool) -> Vector:
@@ -108,7 +108,7 @@ class Linearised(eqx.Module):
     def _in_hand(self, b: Vector, transposed: bool) -> Vector:
         outcome = self.outcome
         assert outcome.factor is not None
-        b = jnp.where(outcome.has_factor, b, jnp.nan)
+        b = jnp.where(outcome.is_easy, b, jnp.nan)
         return self._refined(outcome.factor, outcome.rank, b, transposed)
 
     def _by_krylov(self, b: Vector, transposed: bool) -> Vector:
@@ -117,7 +117,7 @@ class Linearised(eqx.Module):
             return x
         _, rtol, max_steps, may_be_rough = self.iteration
         precision, apply = self.problem.precision, self._apply(transposed)
-        is_easy, share = self.outcome.has_factor, rtol
+        is_easy, share = self.outcome.is_easy, rtol
         if share is None:  # The error is up to the condition number times the residual.
             usual = max(min(32 * precision, precision**0.5 / 10), 1e-10)
             share = jnp.where(is_easy, usual, jnp.asarray(usual / 30, b.dtype))
@@ -197,4 +197,4 @@ def _examine(kind: AbstractKind, problem: FlatProblem, point: Vector, active_set
 
 def may_need_fallback(outcome: Outcome) -> Flag:
     """Whether the linear solve may need more than the factor in hand."""
-    return ~outcome.has_factor | (outcome.rank == Rank.SINGULAR.value)
+    return ~outcome.is_easy | (outcome.rank == Rank.SINGULAR.value)

@@ -20,7 +20,7 @@ class Solved(NamedTuple):
     steps: Count
 
 
-class _Search(NamedTuple):
+class _KrylovState(NamedTuple):
     x: Vector
     residual: Vector
     direction: Vector
@@ -42,7 +42,7 @@ def bicgstab(
     JAX's own version says nothing of failure, and Lineax's works only in JAX's default type.
     """
 
-    def advance(last: _Search) -> _Search:
+    def advance(last: _KrylovState) -> _KrylovState:
         image = A(last.direction)
         alpha = divide(last.rho, b @ image)
         half = last.residual - alpha * image
@@ -55,15 +55,15 @@ def bicgstab(
         direction, steps = residual + beta * (last.direction - omega * image), last.steps + 1
         now, before = (x, jnp.sqrt(square), steps), (last.best, last.least, last.best_step)
         best, least, best_step = select(now[1] < last.least, now, before)
-        return _Search(x, residual, direction, rho, best, least, steps, best_step, gain)
+        return _KrylovState(x, residual, direction, rho, best, least, steps, best_step, gain)
 
-    def goes_on(last: _Search) -> Flag:
+    def goes_on(last: _KrylovState) -> Flag:
         is_gaining = last.steps - last.best_step <= _PATIENCE + lax.div(last.steps, jnp.int32(2))
         return (last.least > aim) & (last.steps < max_steps) & is_gaining & jnp.isfinite(last.rho)
 
     zeros, zero = jnp.zeros_like(b), jnp.int32(0)
     end = lax.while_loop(
-        goes_on, advance, _Search(zeros, b, b, b @ b, zeros, norm(b), zero, zero, zeros[0])
+        goes_on, advance, _KrylovState(zeros, b, b, b @ b, zeros, norm(b), zero, zero, zeros[0])
     )
     # The residual that the method updates can drift away from the true one.
     left = b - A(end.best)

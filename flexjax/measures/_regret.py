@@ -101,7 +101,7 @@ def _require_own_proxes(flat: FlatProblem, owners: np.ndarray) -> None:
             raise ValueError("`regret` needs each player to have their own prox, not a shared one.")
 
 
-class _Search(NamedTuple):
+class _ResponseSearch(NamedTuple):
     state: ForwardState
     least: Scalar
     idle: Array  # steps since `least` last fell
@@ -119,15 +119,17 @@ def _searched_regret(whole: Staged, flat: FlatProblem, z: Vector, own: Array) ->
         pairs = zip(flat.blocks, flat.split(z.at[own].set(x)), strict=True)
         return loss(x) + sum(b.prox.penalty(b.layout.unflatten(part)) for b, part in pairs)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _ResponseSearch) -> _ResponseSearch:
         state = solver.next_state(reply, search.state)
         value = cost(state.found.value)
         state = select(value > search.least, without_momentum(state), state)
         gained = value < search.least - 4 * eps(z) * jnp.abs(value)
         least = jnp.where(jnp.isfinite(value), jnp.minimum(search.least, value), search.least)
-        return _Search(state, least, jnp.where(gained, 0, search.idle + 1), search.steps + 1)
+        return _ResponseSearch(
+            state, least, jnp.where(gained, 0, search.idle + 1), search.steps + 1
+        )
 
     zero, infinite = jnp.int32(0), jnp.full((), jnp.inf, z.dtype)
-    first = _Search(solver.first_state(reply, z[own]), infinite, zero, zero)
+    first = _ResponseSearch(solver.first_state(reply, z[own]), infinite, zero, zero)
     searching = lambda search: (search.idle < 200) & (search.steps < _MAX_STEPS)
     return cost(z[own]) - lax.while_loop(searching, advance, first).least

@@ -22,7 +22,7 @@ _COUNTERS: dict[type, tuple[str, ...]] = {
 }
 
 
-class _State(NamedTuple):
+class ExtragradientState(NamedTuple):
     steps: Int[Array, ""]
     inner: optax.OptState
 
@@ -71,10 +71,10 @@ def extragradient(
     require_positive(lookahead, "lookahead")
     method = PlayersOptimizer.of(optimizer, maximize, prox, prox_step, mirror)
 
-    def init(params: optax.Params) -> _State:
+    def init(params: optax.Params) -> ExtragradientState:
         state = method.inner.init(params)
         _refuse_accumulation(state)
-        return _State(jnp.zeros((), jnp.int32), state)
+        return ExtragradientState(jnp.zeros((), jnp.int32), state)
 
     def update(
         updates: optax.Updates,
@@ -83,7 +83,7 @@ def extragradient(
         *,
         grad_fn: Callable[[optax.Params], optax.Updates] | None = None,
         **extra: Any,
-    ) -> tuple[optax.Updates, _State]:
+    ) -> tuple[optax.Updates, ExtragradientState]:
         if params is None or grad_fn is None:
             raise ValueError(
                 "`extragradient` takes a second gradient: call "
@@ -97,7 +97,7 @@ def extragradient(
         is_spoilt = _is_finite(updates) & ~_is_finite(change)
         skipped = jax.tree.map(jnp.zeros_like, change), state.inner
         change, looked = select(is_spoilt, skipped, (change, looked))
-        return change, _State(optax.safe_increment(state.steps), looked)
+        return change, ExtragradientState(optax.safe_increment(state.steps), looked)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

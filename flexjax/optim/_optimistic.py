@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from ._players import PlayersOptimizer
 
 
-class _OptimisticState(NamedTuple):
+class OptimisticState(NamedTuple):
     steps: Int[Array, ""]
     previous: optax.Updates  # the last gradient
     inner: optax.OptState
@@ -36,13 +36,13 @@ def optimistic(
     """
     method = PlayersOptimizer.of(optimizer, maximize, prox, prox_step, mirror)
 
-    def init(params: optax.Params) -> _OptimisticState:
+    def init(params: optax.Params) -> OptimisticState:
         zeros = jax.tree.map(jnp.zeros_like, params)
-        return _OptimisticState(jnp.zeros((), jnp.int32), zeros, method.inner.init(params))
+        return OptimisticState(jnp.zeros((), jnp.int32), zeros, method.inner.init(params))
 
     def update(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra: Any
-    ) -> tuple[optax.Updates, _OptimisticState]:
+    ) -> tuple[optax.Updates, OptimisticState]:
         if params is None and (prox is not None or callable(maximize)):
             raise ValueError("With these options, call `update(grads, state, params)`.")
         guess = lambda new, old: jnp.where(
@@ -51,6 +51,6 @@ def optimistic(
         reflected = jax.tree.map(guess, updates, state.previous)
         change, inner = method.step(reflected, state.inner, params, state.steps, extra)
         kept = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), updates, state.previous)
-        return change, _OptimisticState(optax.safe_increment(state.steps), kept, inner)
+        return change, OptimisticState(optax.safe_increment(state.steps), kept, inner)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import flexjax as fx
-from flexjax._kinds.programs.active_set.kind import Pivoted
+from flexjax._kinds.programs.active_set.kind import DenseProgram
 from flexjax.problems import quadratic_program
 
 from ..helpers import TOL, both_dtypes, close, f32, quiet_solve
@@ -125,8 +125,10 @@ def test_the_default_hands_over_only_the_members_that_it_cannot_finish():
 def test_a_matrix_that_the_batch_shares_is_factorised_outside_it(in_lanes, request, monkeypatch):
     if in_lanes:
         request.getfixturevalue("accelerator_schedule")
-    tables, attempt = [], Pivoted.attempt
-    monkeypatch.setattr(Pivoted, "attempt", lambda x, *a: tables.append(x.shared) or attempt(x, *a))
+    tables, attempt = [], DenseProgram.attempt
+    monkeypatch.setattr(
+        DenseProgram, "attempt", lambda x, *a: tables.append(x.shared) or attempt(x, *a)
+    )
     P, _, *rest = draw(0)
     costs = np.stack([draw(seed)[1] for seed in range(9 + in_lanes)])
     problem = lambda q: quadratic_program(P, q, *rest[:3], fx.prox.Box(*rest[3:]))

@@ -18,7 +18,7 @@ class _Momentum(NamedTuple):
     xi: Vector  # the subgradient of g at the candidate
 
 
-class _State(ForwardState):
+class _MomentumState(ForwardState):
     candidate_is_estimate: ClassVar[bool] = True
 
     def exact_candidate(self, problem: FlatProblem) -> Candidate:
@@ -43,13 +43,13 @@ class FISTA(AbstractForwardMethod):
     def _fresh_memory(self, z: Vector) -> _Momentum:
         return _Momentum(z, jnp.ones((), z.dtype), jnp.zeros_like(z))
 
-    def first_state(self, problem: FlatProblem, z: Vector) -> _State:
+    def first_state(self, problem: FlatProblem, z: Vector) -> _MomentumState:
         state = super().first_state(problem, z)
         if not problem.is_free:
             step = state.step_size.value
             xi = (z - step * state.F - state.found.value) / step
             state = dataclasses.replace(state, memory=state.memory._replace(xi=xi))
-        return _State(**{f.name: getattr(state, f.name) for f in dataclasses.fields(state)})
+        return _MomentumState(**{f.name: getattr(state, f.name) for f in dataclasses.fields(state)})
 
     def _advance(self, problem: FlatProblem, state: ForwardState) -> Advance:
         (y, t, _), step = state.memory, state.step_size.value

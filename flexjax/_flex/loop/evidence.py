@@ -32,7 +32,7 @@ from ..._util.arrays import (
 )
 from ..solver import AbstractState
 from .forward_error import WELL_CONDITIONED, Linearisation, distance_from
-from .plan import Plan
+from .setup import Setup
 
 # A restart from an answer tests a slightly different point. Aiming lower after the first step lets
 # that warm start succeed at once.
@@ -65,7 +65,7 @@ def verdict_on(
     is_stuck: Flag,
     tolerance: Tolerance,
     z0: Vector,
-    plan: Plan,
+    setup: Setup,
 ) -> Verdict:
     """`z0` is in the user's units. In a batch this runs for members that do not want it, too."""
     now, step, rtol = state.exact_candidate(problem), state.step_size.value, tolerance.rtol
@@ -87,11 +87,11 @@ def verdict_on(
         K = Linearisation(apply, P, J.has_transpose, problem.operator.is_bilinear)
         made_of = terms.size + jnp.where(now.error == 0, 0, jnp.abs(now.F))
         budget = jnp.where(
-            is_stuck, _MOST_BUDGET, jnp.clip(plan.work * steps, _LEAST_BUDGET, _MOST_BUDGET)
+            is_stuck, _MOST_BUDGET, jnp.clip(setup.work * steps, _LEAST_BUDGET, _MOST_BUDGET)
         )
         real = jnp.where(error == 0, 0, jnp.sign(now.error) * error)
         scales = _sizes(problem, z, step * terms.size, floor)
-        scales = jnp.where(_multipliers(problem, J.apply, z, plan.maximiser), jnp.inf, scales)
+        scales = jnp.where(_multipliers(problem, J.apply, z, setup.maximiser), jnp.inf, scales)
         found = distance_from(
             K, P(real), made_of, scales, problem.precision, jnp.where(is_open, budget, 0)
         )
@@ -124,7 +124,7 @@ def verdict_on(
         )
         return Verdict(is_right & ~is_lost, excess, is_lost, is_easy, cost + more + search)
 
-    return by_entries if plan.is_game else unless(~(is_wanted & is_small), by_entries, in_full)
+    return by_entries if setup.is_game else unless(~(is_wanted & is_small), by_entries, in_full)
 
 
 def _sizes(problem: FlatProblem, z: Vector, terms: Vector, floor: Scalar) -> Vector:
@@ -146,7 +146,7 @@ def _multipliers(problem: FlatProblem, J: Linear, z: Vector, maximiser: Mask | N
     return maximiser & jnp.all(own == 0)
 
 
-class Entries(NamedTuple):
+class EntryErrors(NamedTuple):
     error: Vector
     sizes: Vector  # what each entry's error is compared with
     terms: Terms
@@ -155,7 +155,7 @@ class Entries(NamedTuple):
 
 def _entries_at(
     problem: FlatProblem, at: Candidate, J: Linear, rtol: Scalar, step: Scalar, floor: Scalar
-) -> Entries:
+) -> EntryErrors:
     """Each entry's error, and what to compare it with. A solution at zero has the size `floor`."""
     z, precision, terms = at.value, eps(at.value), terms_at(problem, at.value, at.F, J)
     # F's own size counts only as far as its rounding does: it may be a large multiplier.
@@ -169,7 +169,7 @@ def _entries_at(
         cost += more
     largest = jnp.maximum(largest_on_side(z, problem.is_dual), floor)
     error, more = _without_round_off(problem, at, terms, rtol * sizes, rtol * largest, step)
-    return Entries(error, sizes, terms, cost + more)
+    return EntryErrors(error, sizes, terms, cost + more)
 
 
 def _rounding_of_prox(problem: FlatProblem, at: Candidate) -> Vector:

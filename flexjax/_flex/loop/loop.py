@@ -21,9 +21,9 @@ from ..._success import Tolerance
 from ..._util.arrays import Count, Flag, Scalar, Vector, all_finite, select
 from ..solver import AbstractState
 from .evidence import Verdict, verdict_on
-from .plan import Plan
 from .rescaling import Scaling, renewed
-from .stopping import Goal, Seen, Signs, Watch, status_from
+from .setup import Setup
+from .stopping import Seen, Signs, Target, Watch, status_from
 
 _REVIEW_EVERY = 16
 
@@ -64,17 +64,17 @@ class Loop:
     """`z0` is in the user's units."""
 
     def __init__(
-        self, problem: FlatProblem, z0: Vector, plan: Plan, tolerance: Tolerance, options: Options
+        self, problem: FlatProblem, z0: Vector, setup: Setup, tolerance: Tolerance, options: Options
     ) -> None:
-        self.problem, self.z0, self.plan, self.options = problem, z0, plan, options
-        self.goal = Goal(
-            tolerance, options.max_steps, plan.window, plan.patience, lax.stop_gradient(z0)
+        self.problem, self.z0, self.setup, self.options = problem, z0, setup, options
+        self.goal = Target(
+            tolerance, options.max_steps, setup.window, setup.patience, lax.stop_gradient(z0)
         )
         self.first_state = jax.jit(self._first_state)  # traced once, for its shapes and its use
 
     def solve(self) -> Result:
         def advance(run: Run) -> Run:
-            if self.plan.is_scaled:
+            if self.setup.is_scaled:
                 is_due = run.scaling.is_due(run.steps.taken) & run.signs.is_valid
                 run = unless(~is_due, run, lambda: self.scale(run))
             if self.options.max_steps > 0:
@@ -104,19 +104,19 @@ class Loop:
             )
             return judged._replace(steps=judged.steps._replace(state=run.steps.state))
 
-        run = self.scale(self.begin()) if self.plan.is_scaled else self.begin()
+        run = self.scale(self.begin()) if self.setup.is_scaled else self.begin()
         rounds = self.options.max_steps + 1
         return self.result(bounded_loop(_is_running, one_round, run, max_steps=rounds))
 
     def begin(self) -> Run:
         z0, zero, no = self.goal.start, jnp.int32(0), jnp.array(False)
-        scaling, far = Scaling.at_start(z0, self.plan.is_scaled), jnp.full((), jnp.inf, z0.dtype)
-        if self.plan.is_scaled:  # The first round scales the problem, and starts the solver on it.
+        scaling, far = Scaling.at_start(z0, self.setup.is_scaled), jnp.full((), jnp.inf, z0.dtype)
+        if self.setup.is_scaled:  # The first round scales the problem, and starts the solver on it.
             state = blank_like(self.first_state.eval_shape(scaling, z0))
         else:
             state = self.first_state(scaling, self.z0)
         steps = Steps(state, Seen(z0, far, far, zero), zero, empty_history(self.options, z0), ~no)
-        watch, signs = Watch.at(zero, jnp.zeros_like(far)), Signs(far, far, ~no, *[no] * 7)
+        watch, signs = Watch.at(zero, jnp.zeros_like(far)), Signs.none(far, far, ~no)
         return Run(steps, scaling, watch, signs, evals(self.problem, 0, 0), zero + RUNNING, ~no)
 
     def scale(self, run: Run) -> Run:
@@ -124,7 +124,7 @@ class Loop:
         problem, (state, best, count, *_) = self.frozen(run), run.steps
         latest = problem.times_scaling(state.candidate(problem).value)
         z = jnp.where(run.scaling.restarts == 0, self.z0, latest)
-        found = renewed(problem, run.scaling, lax.stop_gradient(z), count, self.plan.maximiser)
+        found = renewed(problem, run.scaling, lax.stop_gradient(z), count, self.setup.maximiser)
         run = run._replace(scaling=found.kept, spent=run.spent + evals(problem, found.f_evals, 0))
 
         def restart() -> Run:
@@ -140,12 +140,12 @@ class Loop:
         return unless(~found.is_worth_it, run, restart)
 
     def step(self, run: Run, last: Steps) -> Steps:
-        state = self.plan.solver.next_state(run.scaling.applied(self.problem), last.state)
+        state = self.setup.solver.next_state(run.scaling.applied(self.problem), last.state)
         problem, frozen, count = self.frozen(run), lax.stop_gradient(state), last.taken + 1
         seen, tolerance = Seen.of(problem, frozen.candidate(problem), count), self.goal.tolerance
         is_ordinary = (seen.scaled > run.watch.target) & (seen.scaled < jnp.inf)
         is_ordinary &= (seen.reported > tolerance.atol) & (count < self.options.max_steps)
-        every = max(_REVIEW_EVERY // self.plan.work, 4)
+        every = max(_REVIEW_EVERY // self.setup.work, 4)
         is_due = ~is_ordinary | (lax.rem(count, jnp.int32(every)) == 0)
         best = last.best.or_better(seen, frozen.has_overshot(), tolerance)
         return self._recorded(run, Steps(state, best, count, last.history, is_due))
@@ -174,13 +174,13 @@ class Loop:
                 signs.is_stuck,
                 self.goal.tolerance,
                 self.goal.start,
-                self.plan,
+                self.setup,
             )
             verdict = unless(~signs.wants_test, verdict, test)
         watch, is_improving = run.watch.after_test(signs, verdict.excess, count)
         run = run._replace(
             watch=watch,
-            signs=Signs(*signs[:3], *blank_like(signs[3:])),
+            signs=Signs.none(signs.residual, signs.ceiling, signs.is_valid),
             spent=run.spent + verdict.cost,
             status=status_from(signs, verdict, is_improving),
             is_regular=run.is_regular & verdict.is_regular,
@@ -223,7 +223,7 @@ class Loop:
 
     def _first_state(self, scaling: Scaling, z: Vector) -> AbstractState:
         problem = scaling.applied(self.problem)
-        return self.plan.solver.first_state(problem, problem.over_scaling(z))
+        return self.setup.solver.first_state(problem, problem.over_scaling(z))
 
     def _recorded(self, run: Run, steps: Steps) -> Steps:
         if steps.history is None:

@@ -54,6 +54,11 @@ class Signs(NamedTuple):
     is_out_of_steps: Flag
     wants_test: Flag
 
+    @staticmethod
+    def none(residual: Scalar, ceiling: Scalar, is_valid: Flag) -> "Signs":
+        """A point that shows no sign of an ending."""
+        return Signs(residual, ceiling, is_valid, *[jnp.array(False)] * (len(Signs._fields) - 3))
+
     @property
     def may_end(self) -> Flag:
         return jnp.any(jnp.stack(self[3:]))
@@ -99,7 +104,7 @@ class Watch(NamedTuple):
         state: AbstractState,
         seen: Seen,
         best: Seen,
-        goal: "Goal",
+        goal: "Target",
     ) -> tuple["Watch", Signs]:
         step_size, steps, tolerance = state.step_size.value, seen.step, goal.tolerance
         # An entry that the prox clamps has no error, and its F, however huge, rounds nothing.
@@ -166,7 +171,7 @@ class Watch(NamedTuple):
         return select(signs.wants_test, tested, self), is_improving
 
 
-class Goal(NamedTuple):
+class Target(NamedTuple):
     tolerance: Tolerance
     max_steps: int
     window: int | None  # the steps in which the residual must fall, if a fallback waits

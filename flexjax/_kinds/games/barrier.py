@@ -22,7 +22,7 @@ _SHRINK = 0.2  # the factor by which each step aims to lower zs
 _NEGLIGIBLE = 1e-3  # what an action that the slack holds up may still add to its rivals' logarithms
 
 
-class Pivoted(AbstractInverse):
+class BorderedInverse(AbstractInverse):
     """Newton's system with a row for each player's sum. Its condition number is not squared."""
 
     factor: AbstractInverse
@@ -48,16 +48,18 @@ class Pivoted(AbstractInverse):
         return self.along_simplices(b, transposed) + (self.sums @ b) @ self.sums
 
 
-def by_barrier(game: ZeroSum, rtol: Scalar, max_steps: Count) -> tuple[Search, Pivoted]:
+def by_barrier(game: ZeroSum, rtol: Scalar, max_steps: Count) -> tuple[Search, BorderedInverse]:
     reach, t, counts = reach_of(game), game.temperatures, game.is_in_play.astype(game.A.dtype)
     last_gap = _NEGLIGIBLE * jnp.min(t / (1 + reach))
 
-    def advance(carry: tuple[Search, Pair, Pivoted]) -> tuple[Search, Pair, Pivoted]:
+    def advance(
+        carry: tuple[Search, Pair, BorderedInverse],
+    ) -> tuple[Search, Pair, BorderedInverse]:
         last, slacks, _ = carry
         z = game.strategies(last.logs)
         gap = jnp.sum(z * slacks) / jnp.sum(counts)
         aims = jnp.where(slacks > 0, _SHRINK * gap / z, 0)
-        own, factor = t + slacks, Pivoted(game, z, t + slacks)
+        own, factor = t + slacks, BorderedInverse(game, z, t + slacks)
         error = game.centred(game.costs(z) + t * last.logs - aims, z)
         weights = roots_of(z) * jnp.sqrt(own)
         change = game.pair(factor.along_simplices(game.flat(-weights * error / own))) / weights
@@ -82,7 +84,7 @@ def by_barrier(game: ZeroSum, rtol: Scalar, max_steps: Count) -> tuple[Search, P
         + game.centred(game.costs(game.strategies(uniform)), jnp.exp(uniform) * counts)
         + t
     )
-    start = search, slacks, blank_like(jax.eval_shape(Pivoted, game, uniform, uniform))
+    start = search, slacks, blank_like(jax.eval_shape(BorderedInverse, game, uniform, uniform))
     goes_on = lambda carry: ~carry[0].is_done & (carry[0].steps < max_steps)
     search, _, factor = lax.while_loop(goes_on, advance, start)
     return search, factor

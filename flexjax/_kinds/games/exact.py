@@ -56,7 +56,7 @@ class _Tableau(AbstractInverse):
         return jnp.concatenate([x[0, :m], x[1, :n]])
 
 
-class Exact(AbstractKind):
+class ExactGame(AbstractKind):
     """The point holds probabilities, whatever the simplices' totals."""
 
     fallback: AbstractKind | None  # for a large game

@@ -16,7 +16,7 @@ from ..._linalg.rank import Rank
 from ..._success import accepts
 from ..._util.arrays import Count, Scalar, Vector, eps, greatest, irregular
 from ..base import AbstractKind, Outcome, Request, status_of
-from .barrier import Pivoted, by_barrier
+from .barrier import BorderedInverse, by_barrier
 from .cooling import Search, by_cooling, roots_of
 from .exact import equilibrium
 from .matrix import InPlay, game_of, in_play
@@ -34,7 +34,7 @@ class Frame(NamedTuple):
     floor: Scalar  # under the temperatures, so that zero has a derivative too
 
 
-class Logit(AbstractKind):
+class LogitGame(AbstractKind):
     @property
     def can_be_singular(self) -> bool:
         return False
@@ -50,7 +50,7 @@ class Logit(AbstractKind):
         outcome = _judged(
             problem, play, end.logs, _uncertainty(game, end, factor), end.steps, request
         )
-        return outcome._replace(has_factor=end.rest < jnp.inf, factor=factor)
+        return outcome._replace(is_easy=end.rest < jnp.inf, factor=factor)
 
     def fall_back(
         self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
@@ -97,7 +97,7 @@ class Logit(AbstractKind):
 
     def factorise(self, problem: FlatProblem, point: Vector, active_set: Frame) -> AbstractInverse:
         game = _game(problem, active_set.play, active_set.floor)
-        return Pivoted(game, active_set.strategies, jnp.asarray(game.temperatures))
+        return BorderedInverse(game, active_set.strategies, jnp.asarray(game.temperatures))
 
 
 def _game(problem: FlatProblem, play: InPlay, floor: Scalar | None = None) -> ZeroSum:
@@ -136,4 +136,4 @@ def _judged(
     weights = roots_of(z) * jnp.where(jnp.min(scales) > 0, scales / jnp.max(scales), 1)
     ending = game.flat(logs * weights), status, residual, steps, evals(problem, steps + 1, 0)
     active_set, regular = Frame(play, z, weights, 0 * scales[0, 0]), jnp.int32(Rank.REGULAR.value)
-    return Outcome(*ending, active_set, regular, has_factor=jnp.array(False))
+    return Outcome(*ending, active_set, regular, is_easy=jnp.array(False))

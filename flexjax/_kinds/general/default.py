@@ -15,7 +15,7 @@ from ..._flex.directions.halpern import Halpern
 from ..._flex.directions.handover import Handover
 from ..._flex.directions.newton import Newton
 from ..._flex.flex import FLEX, ProxFLEX
-from ..._flex.loop.plan import Plan
+from ..._flex.loop.setup import Setup
 from ..._util.arrays import Mask, eps
 from ..base import AbstractKind
 from .trust import Trusted
@@ -45,7 +45,7 @@ def default_kind(
     method = FLEX if problem.is_free and isinstance(direction, Anderson) else ProxFLEX
     if not (operator.has_constant_jacobian or operator.is_fixed_point):
         direction = Trusted(direction)
-    plan = Plan(
+    setup = Setup(
         solver=method(Bounded(direction), backtracks=1 if method is FLEX else 0),
         is_scaled=not operator.is_fixed_point,
         maximiser=maximiser,
@@ -54,14 +54,14 @@ def default_kind(
         patience=400 if is_halpern else 48,
         work=Halpern().steps if is_halpern else 1,
     )
-    return WithoutFactor(plan, players, may_factorise, size, fallback)
+    return WithoutFactor(setup, players, may_factorise, size, fallback)
 
 
-def plan_for_game(problem: FlatProblem, first: AbstractDirection | None) -> Plan:
+def setup_for_game(problem: FlatProblem, first: AbstractDirection | None) -> Setup:
     """For a matrix game that must be stepped. Its probabilities need no scaling."""
     direction = Newton() if can_factorise(problem) else Halpern()
     direction = direction if first is None else Handover(first, Newton(), window=1)
-    return Plan(ProxFLEX(Bounded(direction), backtracks=0), is_game=True)
+    return Setup(ProxFLEX(Bounded(direction), backtracks=0), is_game=True)
 
 
 def can_factorise(problem: FlatProblem) -> bool:

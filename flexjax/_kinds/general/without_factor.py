@@ -17,7 +17,7 @@ from ..._flat.probing import slopes_at
 from ..._flat.problem import FlatProblem
 from ..._flat.scaling import rescale
 from ..._flex.loop.loop import Loop, Result
-from ..._flex.loop.plan import Plan
+from ..._flex.loop.setup import Setup
 from ..._jax.branches import unless
 from ..._jax.ways import Way, in_blocks_if_shared
 from ..._linalg.base import AbstractInverse
@@ -33,7 +33,7 @@ FEW = 48
 
 
 class WithoutFactor(AbstractNatural):
-    plan: Plan
+    setup: Setup
     players: Players | None  # if success needs the second-order condition too
     fits_a_factor: bool = eqx.field(static=True)  # for the derivative
     size: int = eqx.field(static=True)
@@ -57,14 +57,14 @@ class WithoutFactor(AbstractNatural):
         return blank_outcome(z0, NaturalMap(z0, z0[0], z0), request)
 
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
-        loop = Loop(problem, z0, self.plan, request.tolerance, request.options)
+        loop = Loop(problem, z0, self.setup, request.tolerance, request.options)
         return self._outcome(problem, loop.solve())
 
     def unrolled(
         self, problem: FlatProblem, z0: Vector, request: Request, bounded_loop: Callable
     ) -> Outcome:
         """The same in a loop that reverse mode can run through."""
-        loop = Loop(problem, z0, self.plan, request.tolerance, request.options)
+        loop = Loop(problem, z0, self.setup, request.tolerance, request.options)
         outcome = self._outcome(problem, loop.solve_unrolled(bounded_loop))
         return outcome._replace(history=padded(outcome.history, request.options))
 
@@ -76,7 +76,7 @@ class WithoutFactor(AbstractNatural):
         found = self.fallback.resume(
             problem, z0, Request(request.tolerance, request.options), first
         )
-        return found._replace(has_factor=jnp.array(False))
+        return found._replace(is_easy=jnp.array(False))
 
     def examine(
         self, problem: FlatProblem, point: Vector, active_set: NaturalMap
@@ -93,7 +93,7 @@ class WithoutFactor(AbstractNatural):
             status = jnp.where(
                 unless(~is_solved, jnp.array(False), test), Status.SADDLE.value, status
             )
-        if self.plan.is_scaled or self.has_fallback:  # These meet outcomes of the other method.
+        if self.setup.is_scaled or self.has_fallback:  # These meet outcomes of the other method.
             ones = scaled.times_scaling(jnp.ones_like(z))
             v = z if problem.is_free else at.prox_input(scaled, z, scaled.F(z))
             at = NaturalMap(ones, end.step_size, v)

@@ -26,7 +26,7 @@ from .resolvent import Resolvent, resolvent_of
 _MOST_STEPS = 600
 
 
-class Layer(AbstractNatural):
+class AffineLayer(AbstractNatural):
     """Its factor is the resolvent, which is all zeros for a problem that came alone."""
 
     alone: AbstractKind
@@ -39,13 +39,13 @@ class Layer(AbstractNatural):
     def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         like = eqx.filter_eval_shape(_blank_outcome, problem, request)
         batched = Outcome._make([0] * 8 + [None, None])  # the axis of each field
-        together, alone = (Layer._together, batched), (Layer._alone, batched)
+        together, alone = (AffineLayer._together, batched), (AffineLayer._alone, batched)
         is_shared = lambda _, problem, *rest: problem.operator.M
         return if_shared(is_shared, together, alone, self, problem, z0, request, like=like)
 
     def _alone(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         outcome = self.alone.solve(problem, z0, Request(request.tolerance, request.options))
-        outcome = outcome._replace(has_factor=jnp.array(False))
+        outcome = outcome._replace(is_easy=jnp.array(False))
         return outcome._replace(factor=_blank_outcome(problem, request).factor)
 
     def _together(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
@@ -63,7 +63,7 @@ class Layer(AbstractNatural):
         found = self.fallback.resume(
             problem, z0, Request(request.tolerance, request.options), first
         )
-        return found._replace(has_factor=jnp.array(False))
+        return found._replace(is_easy=jnp.array(False))
 
     def solve_linearised(self, system: Any, b: Vector, transposed: bool) -> Vector:
         if system.outcome.factor is None:

@@ -32,7 +32,7 @@ _RELAXATION = 1.8  # 2 is Peaceman and Rachford's, which damps a rotation poorly
 _POWER_STEPS = 8
 
 
-class Split(NamedTuple):
+class Splitting(NamedTuple):
     """An iterate. After the first round, `value` is the prox of `input`."""
 
     input: Vector
@@ -60,21 +60,21 @@ class Resolvent(eqx.Module):
         aim: Scalar | float,
         max_steps: int,
         transposed: bool = False,
-    ) -> Split:
+    ) -> Splitting:
         """Step until the relative error is `aim`, or no longer falls.
 
         F is Mz, or Mᵀz, plus q. `start` is a point and F there.
         """
         inverse = self.inverse.T if transposed else self.inverse
 
-        def assess(u: Vector, before: Scalar, steps: Array) -> Split:
+        def assess(u: Vector, before: Scalar, steps: Array) -> Splitting:
             z = prox(u)
             value = F(z)
             error = norm(value + (u - z) / self.step)
             error = divide(error, norm(z), jnp.where(error == 0, 0, jnp.inf))
-            return Split(u, z, value, error, ~(error < 0.97 * before) & (steps > 24), steps)
+            return Splitting(u, z, value, error, ~(error < 0.97 * before) & (steps > 24), steps)
 
-        def one_round(last: Split) -> Split:
+        def one_round(last: Splitting) -> Splitting:
             # The steps are taken as corrections to the last point, so that the inverse's rounding
             # errors shrink with them.
             def advance(_: Array, u: Vector) -> Vector:
@@ -85,12 +85,12 @@ class Resolvent(eqx.Module):
             u = repeat(_STEPS_PER_ROUND, advance, last.input)
             return assess(u, last.error, last.steps + _STEPS_PER_ROUND)
 
-        def goes_on(last: Split) -> Flag:
+        def goes_on(last: Splitting) -> Flag:
             is_open = (last.error > aim) & ~last.is_slow
             return is_open & (last.steps + _STEPS_PER_ROUND <= max_steps) & (self.modulus > 0)
 
         (z, value), infinite = start, jnp.full((), jnp.inf, self.step.dtype)
-        first = Split(z - self.step * value, z, value, infinite, jnp.array(False), jnp.int32(0))
+        first = Splitting(z - self.step * value, z, value, infinite, jnp.array(False), jnp.int32(0))
         return lax.while_loop(goes_on, one_round, first)
 
 

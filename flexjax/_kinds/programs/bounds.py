@@ -27,7 +27,7 @@ from ..base import AbstractKind
 Active = Int[Array, " n"]
 
 
-class Model(NamedTuple):
+class BoundedModel(NamedTuple):
     problem: FlatProblem
     lower: Vector
     upper: Vector
@@ -104,7 +104,7 @@ class Model(NamedTuple):
         return jnp.where(self.is_fixed & (active != 0), side, active)
 
 
-def model_of(problem: FlatProblem, data_eps: float | None = None) -> Model:
+def model_of(problem: FlatProblem, data_eps: float | None = None) -> BoundedModel:
     """In the problem's scaling. By default the data is as precise as the problem's dtype."""
     zeros = jnp.zeros(problem.layout.size, problem.layout.dtype)
     is_flipped = problem.where(lambda prox: prox.is_penalty)
@@ -127,7 +127,7 @@ def model_of(problem: FlatProblem, data_eps: float | None = None) -> Model:
         )
     is_dual = problem.where(lambda prox: prox.is_dual)
     data_eps = data_eps or float(jnp.finfo(zeros.dtype).eps)
-    return Model(problem, bound(0), bound(1), is_flipped, is_dual, affine, data_eps)
+    return BoundedModel(problem, bound(0), bound(1), is_flipped, is_dual, affine, data_eps)
 
 
 class Bounds(NamedTuple):

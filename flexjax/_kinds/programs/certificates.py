@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from ..._linalg.sparse import Sparse
 from ..._util.arrays import Flag, Matrix, Vector, divide
-from .bounds import Model
+from .bounds import BoundedModel
 
 _CANCELS_WITHIN = 8  # roundings of its terms: those of the data, the ray and their product
 _MOST_PASSES = 500
@@ -20,17 +20,17 @@ _MOST_PASSES = 500
 VIOLATION_PER_MULTIPLIER = 1e-4
 
 
-def _support(model: Model, x: Vector) -> Vector:
+def _support(model: BoundedModel, x: Vector) -> Vector:
     """Each entry's most of x times a number between its bounds."""
     return x * jnp.where(x > 0, model.upper, jnp.where(x < 0, model.lower, 0))
 
 
-def _tolerance(model: Model) -> float:
+def _tolerance(model: BoundedModel) -> float:
     """The margin by which a certificate must hold, beside its own terms."""
     return max(model.data_eps**0.75, 1e-9)
 
 
-def is_feasible(model: Model, nearest: Vector) -> Flag:
+def is_feasible(model: BoundedModel, nearest: Vector) -> Flag:
     z = jnp.where(model.is_dual, 0, nearest)
     F, J = model.linearise(z)
     allowed = _tolerance(model) * (abs(J) @ jnp.abs(z) + 1e-3 * jnp.max(jnp.abs(z)))
@@ -67,7 +67,7 @@ def _mended(
     return x, push, ~jnp.any(is_barred(push))
 
 
-def proves(model: Model, found: Vector, is_of_rows: Flag | bool) -> Flag:
+def proves(model: BoundedModel, found: Vector, is_of_rows: Flag | bool) -> Flag:
     """Whether `found` proves the program infeasible, if it `is_of_rows`, or else unbounded.
 
     Either takes one side of the point as a ray, along which the other side meets no bound.

@@ -18,7 +18,7 @@ _LEAST_WEIGHT = 1e-3  # beside the largest. Rows with less only cancel what the 
 _MOST_STEPS = 16
 
 
-class _Search(NamedTuple):
+class _DependenceSearch(NamedTuple):
     remainder: Vector
     direction: Vector
     slope: Scalar  # the length of the rows times the last remainder
@@ -41,7 +41,7 @@ def near_dependence(A: Matrix | Sparse, weights: Vector, data_eps: float) -> Vec
 
     # Conjugate gradients shorten the combination, until it is only rounding or is nearly orthogonal
     # to the very rows that make it up. Only nearly dependent rows have a combination like that.
-    def advance(last: _Search) -> _Search:
+    def advance(last: _DependenceSearch) -> _DependenceSearch:
         values = jnp.where(takes_part, A @ last.remainder, 0)
         slope, length = norm(values), norm(last.remainder)
         direction = combined(A, values) + divide(slope, last.slope) ** 2 * last.direction
@@ -49,8 +49,10 @@ def near_dependence(A: Matrix | Sparse, weights: Vector, data_eps: float) -> Vec
         is_over = is_rounding | is_orthogonal | (last.steps == _MOST_STEPS)
         step = jnp.where(is_over, 0, divide(slope, norm(direction)) ** 2)
         remainder, is_found = last.remainder - step * direction, is_orthogonal & ~is_rounding
-        return _Search(remainder, direction, slope, last.steps + 1, is_found, is_over)
+        return _DependenceSearch(remainder, direction, slope, last.steps + 1, is_found, is_over)
 
-    start = _Search(first, columns, 0 * terms, jnp.int32(0), jnp.array(False), ~(terms > 0))
+    start = _DependenceSearch(
+        first, columns, 0 * terms, jnp.int32(0), jnp.array(False), ~(terms > 0)
+    )
     end = lax.while_loop(lambda last: ~last.is_over, advance, start)
     return jnp.where(end.is_found, divide(jnp.abs(weights), norm(end.remainder)), 0)

@@ -13,7 +13,7 @@ from ...._flat.curvature import Descent, Players, least_curvature, own_hessians,
 from ...._flex.directions.newton import Path, Step, given_up
 from ...._util.arrays import Count, Flag, Scalar, Vector, all_finite, divide, eps, norm, select
 from ..trust import MODEL_ERROR, trusted_share
-from .model import Model
+from .model import LinearModel
 
 _UPHILL = 0.7  # the cosine between a step and the F that it removes, above which it goes uphill
 _KICK = 0.1  # of the largest unknown, or of a tenth in the user's units
@@ -33,7 +33,7 @@ class Ahead(NamedTuple):
 
 
 def controlled(
-    model: Model, path: Path, step: Step, terms: Vector, players: Players | None, is_lax: Flag
+    model: LinearModel, path: Path, step: Step, terms: Vector, players: Players | None, is_lax: Flag
 ) -> Ahead:
     """If the control `is_lax`, F only has to stay finite, and must not vanish by underflow."""
     is_usable = all_finite(step.move)
@@ -47,7 +47,7 @@ def controlled(
     return ahead._replace(path=select(model.has_failed, path._replace(y=path.anchor), onward))
 
 
-def kicked(model: Model, found: Descent) -> Path:
+def kicked(model: LinearModel, found: Descent) -> Path:
     """Leave a saddle along its direction of descent."""
     y = model.path.y
     size = _KICK * jnp.max(jnp.maximum(jnp.abs(y), 0.1 / model.metric.scaling))
@@ -56,7 +56,7 @@ def kicked(model: Model, found: Descent) -> Path:
     return model.path.restarted(y, -2 * found.curvature)
 
 
-def _within_trust(model: Model, path: Path, step: Step, terms: Vector, is_lax: Flag) -> Ahead:
+def _within_trust(model: LinearModel, path: Path, step: Step, terms: Vector, is_lax: Flag) -> Ahead:
     """Halve the step until F agrees with its linear model, and then raise μ (Marquardt 1963).
 
     The model's error counts by the move that would correct it (Deuflhard 2004, chapter 3). So a
@@ -87,7 +87,7 @@ def _within_trust(model: Model, path: Path, step: Step, terms: Vector, is_lax: F
     return Ahead(ahead, is_shortened, has_met_nan, trials)
 
 
-def _downhill(model: Model, path: Path, step: Step, players: Players, ahead: Ahead) -> Ahead:
+def _downhill(model: LinearModel, path: Path, step: Step, players: Players, ahead: Ahead) -> Ahead:
     """Keep μ above any downward curvature of the players' own losses along the step.
 
     The step then leads away from a maximum. One that was taken with a smaller μ is refused.

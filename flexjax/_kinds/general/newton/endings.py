@@ -8,8 +8,8 @@ from ...._linalg.sparse import spread
 from ...._solution import Status, first_ending
 from ...._util.arrays import Count, Flag, Scalar, Vector, all_finite, eps
 from .control import Ahead
-from .evidence import Entries, Verdict
-from .model import Model
+from .evidence import BackwardError, ForwardError
+from .model import LinearModel
 from .safeguard import Offer
 
 # Short steps follow the players' gradients, which in a non-monotone game can circle for ever. So
@@ -64,27 +64,27 @@ class Progress(NamedTuple):
 
 
 def failure_at(
-    model: Model,
-    entries: Entries,
+    model: LinearModel,
+    backward: BackwardError,
     progress: Progress,
     offer: Offer,
-    verdict: Verdict,
+    forward: ForwardError,
     is_first: Flag,
     is_out: Flag,
 ) -> Count:
     """The first failure that holds, or `RUNNING`."""
     D, F, numbers = model.metric.scaling, model.F, jnp.finfo(model.F.dtype)
     # The stand-in for an infinite entry is huge, and only the prox may hold it back.
-    is_unclamped = jnp.any(model.metric.infinite & (jnp.abs(entries.error) > eps(F) ** -2))
+    is_unclamped = jnp.any(model.metric.infinite & (jnp.abs(backward.error) > eps(F) ** -2))
     # Each blocked step goes half way to where F is NaN, so by now it is within rounding of that.
     is_blocked = progress.blocked > 2 * numbers.nmant
-    is_blocked |= verdict.is_near & jnp.isnan(offer.trial.residual)
+    is_blocked |= forward.is_near & jnp.isnan(offer.trial.residual)
     # An entry that is about to underflow would read as a root.
     sizes = jnp.maximum(jnp.abs(F), spread(model.J, 1 / D)) / D
     is_fading = (
         (F != 0)
         & (sizes < float(numbers.tiny) ** 0.8)
-        & (jnp.abs(entries.error) > 1e-4 * entries.allowed)
+        & (jnp.abs(backward.error) > 1e-4 * backward.allowed)
     )
     first = offer.accepted.first
     length = jnp.max(jnp.maximum(jnp.abs(first.z), jnp.abs(first.w)), initial=eps(F))

@@ -12,7 +12,7 @@ from ...._linalg.rank import Rank, rank_of, responses
 from ...._linalg.sparse import spread
 from ...._success import MOST_HIDDEN, Tolerance, backward_excess, default_rtol, is_near
 from ...._util.arrays import Count, Flag, Scalar, Vector, eps, greatest
-from .model import Model
+from .model import LinearModel
 
 # F can round more than its terms show, as a regression's gradient does. Newton's step measures the
 # distance to the solution directly, so the test of each entry can allow for that.
@@ -23,7 +23,7 @@ _STRICTNESS = 10
 _STILL_SHRINKING = 0.7  # A step that is no shorter than this share of the last is only rounding.
 
 
-class Entries(NamedTuple):
+class BackwardError(NamedTuple):
     error: Vector
     terms: Vector  # the size of those that make up each entry of F
     allowed: Vector  # what each entry of the error is compared with
@@ -31,18 +31,18 @@ class Entries(NamedTuple):
     excess: Scalar  # of the errors over what the tolerance allows
 
 
-class Verdict(NamedTuple):
+class ForwardError(NamedTuple):
     is_near: Flag  # whether the solution is, to the tolerance
     rank: Count
     distance: Scalar  # Newton's step without its singular directions, relative to the unknowns
 
     @staticmethod
-    def untested(like: Vector) -> "Verdict":
+    def untested(like: Vector) -> "ForwardError":
         far = jnp.full((), jnp.inf, like.dtype)
-        return Verdict(jnp.array(False), jnp.int32(Rank.REGULAR.value), far)
+        return ForwardError(jnp.array(False), jnp.int32(Rank.REGULAR.value), far)
 
 
-def entries_at(model: Model, marks: Landmarks, rtol: Scalar) -> Entries:
+def backward_error_at(model: LinearModel, marks: Landmarks, rtol: Scalar) -> BackwardError:
     """The backward error, which needs no factor."""
     problem, y, F, J = model.problem, model.path.y, model.F, model.J
     error, largest = residual_at(problem, y, F, jnp.ones_like(rtol)), jnp.max(jnp.abs(y))
@@ -60,20 +60,20 @@ def entries_at(model: Model, marks: Landmarks, rtol: Scalar) -> Entries:
         shared = jnp.maximum(terms, problem.pooled_size(jnp.where(y == 0, 0, terms)))
         allowed = jnp.where(error == F, terms, shared + sizes / 8)
     allowed = _LENIENCE * allowed
-    return Entries(error, terms, allowed, sizes, backward_excess(error, allowed, rtol))
+    return BackwardError(error, terms, allowed, sizes, backward_excess(error, allowed, rtol))
 
 
-def verdict_on(
-    model: Model,
+def forward_error_at(
+    model: LinearModel,
     step: Step,
-    entries: Entries,
+    backward: BackwardError,
     marks: Landmarks,
     tolerance: Tolerance,
     before: Scalar,
-) -> Verdict:
+) -> ForwardError:
     """The forward error, for a step with μ = 0. The distance was `before` in the last pass."""
     problem, y, system = model.problem, model.path.y, step.face.system(step.solve)
-    (error, terms, _, sizes, _), rtol = entries, tolerance.rtol
+    (error, terms, _, sizes, _), rtol = backward, tolerance.rtol
     assert rtol is not None
     rank = rank_of(system, y)
     # An entry that the prox clamps may not be at its bound yet, and moves the others on its way.
@@ -100,15 +100,17 @@ def verdict_on(
     # Along a singular direction any real error moves the solution without bound.
     hidden = hidden_error(problem, y, jnp.abs(error) + eps(y) / 2 * terms, system.is_moving, marks)
     usual = default_rtol(y.dtype)
-    is_consistent = (hidden <= MOST_HIDDEN * usual) & (entries.excess * rtol <= usual)
+    is_consistent = (hidden <= MOST_HIDDEN * usual) & (backward.excess * rtol <= usual)
     is_settled = (rank == Rank.REGULAR.value) | ((rank == Rank.SINGULAR.value) & is_consistent)
-    return Verdict((entries.excess <= 1) & is_right & is_settled, rank, distance)
+    return ForwardError((backward.excess <= 1) & is_right & is_settled, rank, distance)
 
 
-def descent_at(model: Model, step: Step, entries: Entries, players: Players) -> Descent:
+def descent_at(
+    model: LinearModel, step: Step, backward: BackwardError, players: Players
+) -> Descent:
     """The second-order test, for a step with μ = 0."""
-    largest = jnp.max(entries.sizes)
-    rounding = 64 * eps(largest) * (entries.terms + jnp.where(largest > 0, largest, 1))
+    largest = jnp.max(backward.sizes)
+    rounding = 64 * eps(largest) * (backward.terms + jnp.where(largest > 0, largest, 1))
     products = model.J.__matmul__, own_hessians(model.J, players).__matmul__
-    v, doubt = model.path.y - model.F, 4 * jnp.abs(entries.error) + rounding
+    v, doubt = model.path.y - model.F, 4 * jnp.abs(backward.error) + rounding
     return descent(model.problem, players, *products, v, doubt)

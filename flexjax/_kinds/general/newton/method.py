@@ -25,8 +25,8 @@ from ...._util.arrays import Count, Flag, Vector, eps, select
 from ...base import Outcome, Request
 from .control import Ahead, controlled, kicked
 from .endings import Progress, failure_at
-from .evidence import Entries, Verdict, descent_at, entries_at, verdict_on
-from .model import Metric, Model, model_at
+from .evidence import BackwardError, ForwardError, backward_error_at, descent_at, forward_error_at
+from .model import LinearModel, Metric, model_at
 from .safeguard import EVALS_IN_AN_OFFER, Accepted, Offer, offered
 
 _FIRST_MU = 0.1
@@ -43,7 +43,7 @@ class State(NamedTuple):
 
 
 class Judged(NamedTuple):
-    verdict: Verdict
+    forward: ForwardError
     descent: Descent
     is_saddle: Flag
     is_right: Flag
@@ -84,24 +84,24 @@ class Method:
         safe = state.accepted.point.z
         model = model_at(self.problem, state.path, state.metric, safe, state.passes, is_last)
         offer = offered(model, state.accepted, is_first, self.request.options.history)
-        entries = entries_at(model, self.marks, self.rtol)
+        backward = backward_error_at(model, self.marks, self.rtol)
 
         # Once the errors are small, the step is that of the problem itself, and tests the point.
         is_met = meets_atol(offer.trial.residual, self.request.tolerance)
-        is_tested = ((entries.excess <= 1) & ~model.has_failed) | is_met | is_last
+        is_tested = ((backward.excess <= 1) & ~model.has_failed) | is_met | is_last
         path = select(is_tested, model.path._replace(anchor=model.path.y, mu=0), model.path)
         step = newton_step(model.problem, path, model.F, model.J, self.one)
-        judged = self.judged(model, step, entries, offer, progress, is_tested, is_met)
+        judged = self.judged(model, step, backward, offer, progress, is_tested, is_met)
 
         is_over = judged.is_right | is_last
-        onward = lambda: self.ahead(model, path, step, entries, judged, progress)
+        onward = lambda: self.ahead(model, path, step, backward, judged, progress)
         ahead = unless(is_over, Ahead.freely(path), onward)
-        is_far = entries.excess * self.rtol > eps(model.F) ** 0.5
-        signs = entries.excess, is_far, judged.verdict.distance, ahead, offer.has_gained
+        is_far = backward.excess * self.rtol > eps(model.F) ** 0.5
+        signs = backward.excess, is_far, judged.forward.distance, ahead, offer.has_gained
         progress = progress.after(*signs, judged.is_saddle)
         outcome = self.outcome(state, model, step, offer, judged, ahead)
         is_out = outcome.steps >= self.request.options.max_steps
-        failure = failure_at(model, entries, progress, offer, judged.verdict, is_first, is_out)
+        failure = failure_at(model, backward, progress, offer, judged.forward, is_first, is_out)
         path = ahead.path.times(model.metric.scaling)
         path = select(failure == RUNNING, path, path.restarted(offer.accepted.best, path.mu))
         metric = model.metric._replace(gamma=offer.next_gamma)
@@ -109,9 +109,9 @@ class Method:
 
     def judged(
         self,
-        model: Model,
+        model: LinearModel,
         step: Step,
-        entries: Entries,
+        backward: BackwardError,
         offer: Offer,
         progress: Progress,
         is_tested: Flag,
@@ -119,40 +119,48 @@ class Method:
     ) -> Judged:
         """The first-order test, unless a stated `atol` is met, and then the second-order one."""
         tolerance = self.request.tolerance._replace(rtol=self.rtol)
-        test = lambda: verdict_on(model, step, entries, self.marks, tolerance, progress.distance)
-        verdict, descent = (
-            unless(~is_tested, Verdict.untested(model.F), test),
+        test = lambda: forward_error_at(
+            model, step, backward, self.marks, tolerance, progress.distance
+        )
+        forward, descent = (
+            unless(~is_tested, ForwardError.untested(model.F), test),
             Descent.none(model.F),
         )
-        is_near = verdict.is_near & (self.request.tolerance.rtol is not None)
+        is_near = forward.is_near & (self.request.tolerance.rtol is not None)
         is_stationary = (is_near | is_met) & (offer.trial.residual < jnp.inf)
         if (players := self.players) is not None:
-            test = lambda: descent_at(model, step, entries, players)
+            test = lambda: descent_at(model, step, backward, players)
             descent = unless(~is_stationary, descent, test)
         is_saddle = descent.curvature < 0
         is_curved = not model.problem.operator.has_constant_jacobian
         of_curvature = 4 * jnp.int32(is_stationary & (players is not None)) + jnp.int32(is_saddle)
         cost = evals(model.problem, 2 * jnp.int32(is_tested & is_curved), of_curvature)
-        return Judged(verdict, descent, is_saddle, is_stationary & ~is_saddle, cost)
+        return Judged(forward, descent, is_saddle, is_stationary & ~is_saddle, cost)
 
     def ahead(
         self,
-        model: Model,
+        model: LinearModel,
         path: Path,
         step: Step,
-        entries: Entries,
+        backward: BackwardError,
         judged: Judged,
         progress: Progress,
     ) -> Ahead:
         path = path._replace(mu=jnp.where(path.mu == 0, eps(path.y), path.mu))
-        ahead = controlled(model, path, step, entries.terms, self.players, progress.is_lax)
+        ahead = controlled(model, path, step, backward.terms, self.players, progress.is_lax)
         if self.players is None:
             return ahead
         kick = lambda: kicked(model, judged.descent)
         return ahead._replace(path=unless(~judged.is_saddle, ahead.path, kick))
 
     def outcome(
-        self, state: State, model: Model, step: Step, offer: Offer, judged: Judged, ahead: Ahead
+        self,
+        state: State,
+        model: LinearModel,
+        step: Step,
+        offer: Offer,
+        judged: Judged,
+        ahead: Ahead,
     ) -> Outcome:
         """What to return if this pass is the last. Neither it nor the first counts as a step."""
         before, options, is_last = state.outcome, self.request.options, state.failure != RUNNING
@@ -171,8 +179,8 @@ class Method:
             steps=steps,
             evals=spent,
             active_set=NaturalMap(model.metric.scaling, self.one, step.v),
-            rank=judged.verdict.rank,
-            has_factor=jnp.array(True),
+            rank=judged.forward.rank,
+            is_easy=jnp.array(True),
             factor=with_plan(step.factor, None) if self.request.keeps_factor else None,
             history=with_row(before.history, steps, *row),
         )

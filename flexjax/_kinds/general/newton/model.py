@@ -34,7 +34,7 @@ class Metric(NamedTuple):
         return dataclasses.replace(problem, scaling=self.scaling, infinite=self.infinite)
 
 
-class Model(NamedTuple):
+class LinearModel(NamedTuple):
     """All but the metric is in the metric's scaling."""
 
     metric: Metric
@@ -47,7 +47,7 @@ class Model(NamedTuple):
 
 def model_at(
     problem: FlatProblem, path: Path, metric: Metric, safe: Vector, passes: Count, is_last: Flag
-) -> Model:
+) -> LinearModel:
     """The problem, the path and the `safe` point are in the user's units."""
     F, J = value_and_matrix(problem, path.y)
     J, is_first, D = without_infinities(J), passes == 0, metric.scaling
@@ -71,4 +71,4 @@ def model_at(
     metric = unless(~((is_due & may_change) | is_last), metric, renewed)
     new, D = metric.applied(problem), metric.scaling
     F, J = new.with_stand_ins(D * F), scaled(J, D, D)
-    return Model(metric, new, path.times(1 / D), has_failed, F, J)
+    return LinearModel(metric, new, path.times(1 / D), has_failed, F, J)

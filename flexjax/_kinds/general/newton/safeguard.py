@@ -15,7 +15,7 @@ from ...._flat.problem import FlatProblem
 from ...._flex.lyapunov import Point, evaluate, lyapunov_in_users_units
 from ...._flex.step_size import SAFE_RATIO
 from ...._util.arrays import Flag, Scalar, Vector, all_finite, select
-from .model import Model
+from .model import LinearModel
 
 _RHO = 0.99
 EVALS_IN_AN_OFFER = 4  # of F, and as many of the prox
@@ -61,7 +61,7 @@ class Offer(NamedTuple):
     next_gamma: Scalar
 
 
-def offered(model: Model, last: Accepted, is_first: Flag, is_shown: bool) -> Offer:
+def offered(model: LinearModel, last: Accepted, is_first: Flag, is_shown: bool) -> Offer:
     """V depends on the metric. After a change it is measured again, in place of the safe step."""
     problem, (scaling, gamma, *_) = model.problem, model.metric
     is_stale = jnp.any(scaling != last.scaling) | (gamma != last.gamma)

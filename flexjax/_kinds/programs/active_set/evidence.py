@@ -20,12 +20,12 @@ from ...._util.arrays import (
     irregular,
     power_of_two,
 )
-from ..bounds import Active, Model
+from ..bounds import Active, BoundedModel
 from ..dependence import near_dependence
 from .tableaux import LastTableau
 
 
-def solved(model: Model, factor: LastTableau, active: Active, b: Vector) -> Vector:
+def solved(model: BoundedModel, factor: LastTableau, active: Active, b: Vector) -> Vector:
     """The tableau is rough, so its answer is refined against the program. NaN if that fails."""
     moves, J = model.is_moving(active), model.linearise(b)[1]
     size = power_of_two(jnp.max(jnp.abs(b)))
@@ -34,7 +34,7 @@ def solved(model: Model, factor: LastTableau, active: Active, b: Vector) -> Vect
 
 
 def judged(
-    model: Model, factor: LastTableau, active: Active, near: Vector, start: Vector
+    model: BoundedModel, factor: LastTableau, active: Active, near: Vector, start: Vector
 ) -> tuple[Candidate, Evidence, Vector, Vector]:
     """The feasible point on this active set, and the evidence that it is the solution.
 
@@ -73,7 +73,7 @@ def judged(
 
 
 def _hidden_move(
-    model: Model, factor: LastTableau, active: Active, z: Vector, multipliers: Vector
+    model: BoundedModel, factor: LastTableau, active: Active, z: Vector, multipliers: Vector
 ) -> Scalar:
     """How far the solution can be from that of this active set, in the norm of P.
 

@@ -25,7 +25,7 @@ from ...._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, power_of_
 from ...._util.inputs import is_sparse
 from ...base import AbstractKind, Outcome, Request, blank_outcome, status_of
 from .. import certificates
-from ..bounds import AbstractBounded, Active, Bounds, Model, model_of
+from ..bounds import AbstractBounded, Active, BoundedModel, Bounds, model_of
 from .dual_pivots import PivotState, initial_state, pivot_to_optimum, refreshed, with_dependent_rows
 from .evidence import judged, solved
 from .tableaux import LastTableau, Tableaux, stiffened, tableaux_of
@@ -60,7 +60,7 @@ def suits_pivots(problem: FlatProblem) -> bool:
     return problem.has_bounds and not any(x.is_penalty and not x.is_dual for x in problem.proxes)
 
 
-class Pivoted(AbstractBounded):
+class DenseProgram(AbstractBounded):
     """As the default it counts its pivots as one step, and leaves certificates to its fallback."""
 
     fallback: AbstractKind | None  # None if the user named the method
@@ -82,7 +82,7 @@ class Pivoted(AbstractBounded):
     def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         like = eqx.filter_eval_shape(self.blank, problem, z0, request)
         is_shared = lambda _, problem, *rest: problem.operator.P
-        ways = (Pivoted._together, 0), (AbstractBounded.solve, 0)
+        ways = (DenseProgram._together, 0), (AbstractBounded.solve, 0)
         return if_shared(is_shared, *ways, self, problem, z0, request, like=like)
 
     def blank(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
@@ -156,7 +156,7 @@ class Pivoted(AbstractBounded):
 _tableaux_of = jax.jit(tableaux_of, static_argnums=2)
 
 
-def _bounds_reached(model: Model, rows: Matrix, at: Candidate, round_off: Vector) -> Active:
+def _bounds_reached(model: BoundedModel, rows: Matrix, at: Candidate, round_off: Vector) -> Active:
     """The bounds that the point lies on, up to its round-off, with a multiplier or without."""
     x, n = model.swap(at.value, -at.F)[0], rows.shape[1]
     sizes = jnp.abs(at.value[:n])
@@ -172,7 +172,7 @@ def _has_box(problem: FlatProblem) -> bool:
     return len(program.A) == 0 or not all(x.is_free or x.is_dual for x in problem.proxes)
 
 
-class _Round(NamedTuple):
+class _PivotRound(NamedTuple):
     tableau: Matrix
     end: PivotState
     start: PivotState  # of the next round
@@ -184,14 +184,14 @@ class _Round(NamedTuple):
 
 
 def _by_rounds(
-    model: Model, tableaux: Tableaux, tolerance: Tolerance, z0: Vector, max_pivots: int
-) -> _Round:
+    model: BoundedModel, tableaux: Tableaux, tolerance: Tolerance, z0: Vector, max_pivots: int
+) -> _PivotRound:
     """Pivot, refine and judge. The refined point can show a violation that rounding had hidden."""
     G, n, zeros = tableaux.rows, len(tableaux.inverse), jnp.zeros_like(z0)
     first = zeros.size - len(G)
     fixed = jnp.diagonal(tableaux.tableau), model.lower[first:], model.upper[first:]
 
-    def one_round(last: _Round) -> _Round:
+    def one_round(last: _PivotRound) -> _PivotRound:
         tableau, end = pivot_to_optimum(last.tableau, last.start, *fixed)
         factor = LastTableau(tableaux.inverse, G, tableau, end.active != 0)
         active = jnp.pad(end.active, (first, 0))
@@ -203,16 +203,21 @@ def _by_rounds(
         has_pivoted = end.pivot_count > last.start.pivot_count
         goes_on = ~is_right & (evidence.uncertainty < jnp.inf) & has_pivoted
         rounds_left = jnp.where(goes_on, last.rounds_left - 1, 0)
-        return _Round(tableau, end, start, at, round_off, residual, is_right, rounds_left)
+        return _PivotRound(tableau, end, start, at, round_off, residual, is_right, rounds_left)
 
     start = initial_state(tableaux.tableau, G, -tableaux.inverse @ model.F(zeros)[:n], max_pivots)
     blank = Candidate(zeros, zeros, zeros), zeros, zeros[0], jnp.array(False), jnp.int32(_ROUNDS)
-    begun = _Round(tableaux.tableau, start, start, *blank)
+    begun = _PivotRound(tableaux.tableau, start, start, *blank)
     return lax.while_loop(lambda last: last.rounds_left > 0, one_round, begun)
 
 
 def _disproved(
-    model: Model, factor: LastTableau, active: Active, end: PivotState, point: Vector, status: Any
+    model: BoundedModel,
+    factor: LastTableau,
+    active: Active,
+    end: PivotState,
+    point: Vector,
+    status: Any,
 ) -> tuple[Vector, Any]:
     """A row that no pivot can bring in contradicts the active ones. Its column is the proof."""
     push = jnp.where(model.is_dual, end.infeasible_side, -end.infeasible_side).astype(point.dtype)

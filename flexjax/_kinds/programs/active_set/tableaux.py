@@ -73,7 +73,7 @@ def stiffened(P: Matrix, A: Matrix, is_equation: Mask) -> Matrix:
 
 
 class LastTableau(AbstractInverse):
-    """A rough inverse of the Jacobian of `Model.equations`.
+    """A rough inverse of the Jacobian of `BoundedModel.equations`.
 
     On the active rows the tableau has become the inverse of GP⁻¹Gᵀ, so no factor is needed.
     """

@@ -15,7 +15,7 @@ from ...._success import Tolerance
 from ...._util.arrays import Count, Flag, Scalar, Vector, all_finite, select
 from ...._util.inputs import is_float
 from .. import certificates
-from ..bounds import Model, model_of
+from ..bounds import BoundedModel, model_of
 from .log import Log
 from .method import follow_and_polish
 from .scales import equilibrated
@@ -33,7 +33,7 @@ class Task(NamedTuple):
     players: Players | None
 
 
-def _prepared(task: Task, z: Vector) -> tuple[Model, Scalar, Goal]:
+def _prepared(task: Task, z: Vector) -> tuple[BoundedModel, Scalar, Goal]:
     """The equilibrated model, the size of its data, and the goal from the start z."""
     problem, size, is_solved = equilibrated(task.problem, z)
     start = problem.over_scaling(z)
@@ -45,7 +45,7 @@ def _prepared(task: Task, z: Vector) -> tuple[Model, Scalar, Goal]:
     return model, size, Goal(task.tolerance, start, is_warm, least_scale, negligible, task.players)
 
 
-def _may_be_an_answer(model: Model, z: Vector) -> Flag:
+def _may_be_an_answer(model: BoundedModel, z: Vector) -> Flag:
     """Where there are equations, an answer whose multipliers are all zero would be a fluke."""
     has_equations = jnp.any(model.is_dual & ~jnp.any(model.has_bound, axis=0))
     return jnp.any(jnp.where(has_equations & ~model.is_dual, 0, z) != 0)
@@ -124,7 +124,7 @@ def solve_or_disprove(task: Task, z0: Vector, log: Log) -> tuple[Answer, Count, 
     return select(end.proven == UNPROVEN, end.original, nearest), end.proven, end.log
 
 
-def _variant(model: Model, which: Count) -> Model:
+def _variant(model: BoundedModel, which: Count) -> BoundedModel:
     """The program, or one of the two that prove something about it.
 
     `_NEAREST` has no objective, and a diagonal on its multipliers, which makes each row a penalty.

@@ -13,7 +13,7 @@ from ...._jax.branches import unless
 from ...._linalg.base import Linear
 from ...._linalg.sparse import Sparse, assembled, is_guessed, with_entries
 from ...._util.arrays import Count, Flag, Mask, Matrix, Scalar, Vector, irregular, norm
-from ..bounds import Active, Model
+from ..bounds import Active, BoundedModel
 from . import kkt
 from .scales import Scales
 
@@ -26,7 +26,7 @@ _MOST_SEARCH_STEPS = 1000
 _EVERYONE = -1
 
 
-def free_to_move(model: Model, at: Candidate, active: Active, scales: Scales) -> Mask:
+def free_to_move(model: BoundedModel, at: Candidate, active: Active, scales: Scales) -> Mask:
     """The entries that move, if each bound or row with a multiplier of zero counts as inactive.
 
     Leaving such a constraint costs nothing to first order, so there too the curvature decides.
@@ -40,7 +40,7 @@ def free_to_move(model: Model, at: Candidate, active: Active, scales: Scales) ->
 
 
 def is_saddle(
-    model: Model, J: Matrix | Sparse, moves: Mask, scales: Scales, players: Players
+    model: BoundedModel, J: Matrix | Sparse, moves: Mask, scales: Scales, players: Players
 ) -> Flag:
     """Whether some player gains by a small move.
 

@@ -34,7 +34,7 @@ from ...._util.arrays import (
     irregular,
     select,
 )
-from ..bounds import Model
+from ..bounds import BoundedModel
 from .scales import Scales
 
 _ROUNDINGS_OF_DATA = 4
@@ -46,7 +46,7 @@ _DWARFS = 1e6  # times the data
 _FIRST_LEVEL, _LEVEL_RATIO, _LEVELS = 1e-7, 1e-3, 3
 
 
-class System(NamedTuple):
+class Factorised(NamedTuple):
     """J + D in relative terms: each entry of z over its scale, and each row over the row's scale.
 
     Each row is a weighted mean of J's row and the identity's, so that D may be infinite.
@@ -72,19 +72,19 @@ class System(NamedTuple):
         return corrected(transposed_if(transposed, self.regularised), solve, b)[0]
 
 
-def regularisation(model: Model, scales: Scales, least: Scalar | float) -> Vector:
+def regularisation(model: BoundedModel, scales: Scales, least: Scalar | float) -> Vector:
     share = jnp.minimum((scales.terms + scales.data) / scales.of_F, 2)
     return least + _ROUNDINGS_OF_DATA * model.data_eps * share
 
 
 def factorise(
-    model: Model,
+    model: BoundedModel,
     J: Matrix | Sparse,
     D: Vector,
     added: Vector,
     scales: Scales,
     may_guess: bool = True,
-) -> System:
+) -> Factorised:
     """`added` is in relative terms. An entry whose D is infinite cannot move.
 
     Where the inertia only steers, we `may_guess` that of a large dense block.
@@ -95,7 +95,7 @@ def factorise(
     inverse, pivots = inverse_and_pivots(
         J, b + a * added, model.problem.operator.is_program, may_guess
     )
-    return System(a, b, J, a * added, inverse, _has_convex_inertia(pivots, model.is_dual))
+    return Factorised(a, b, J, a * added, inverse, _has_convex_inertia(pivots, model.is_dual))
 
 
 def _has_convex_inertia(pivots: Vector, is_dual: Mask) -> Flag:
@@ -107,7 +107,7 @@ def _has_convex_inertia(pivots: Vector, is_dual: Mask) -> Flag:
     return jnp.equal(*sums(*(((pivots < 0) & x).astype(pivots.dtype) for x in (is_dual, ~is_dual))))
 
 
-def proximal_step(system: System, b: Vector) -> tuple[Vector, Scalar]:
+def proximal_step(system: Factorised, b: Vector) -> tuple[Vector, Scalar]:
     """The solution of the regularised system, and the share of b that rounding leaves unsolved."""
     if is_guessed(system.jacobian):
         return corrected(system.regularised, system.inverse.solve, b, _STEP_ACCURACY)
@@ -118,7 +118,7 @@ def proximal_step(system: System, b: Vector) -> tuple[Vector, Scalar]:
     return found.x, found.error
 
 
-class Exact(NamedTuple):
+class Unregularised(NamedTuple):
     """The solution of a system without its regularisation, as far as there is one."""
 
     x: Vector  # with no part in a singular direction
@@ -128,14 +128,14 @@ class Exact(NamedTuple):
 
 
 def solve_on_active_set(
-    model: Model,
+    model: BoundedModel,
     J: Matrix | Sparse,
     moves: Mask,
     b: Vector,
     scales: Scales,
     accuracy: float,
     transposed: bool = False,
-) -> Exact:
+) -> Unregularised:
     """Solve Jx = b in the rows and columns that `moves` marks. The rest of x is zero.
 
     Refinement removes the regularisation in each direction whose slope exceeds it. Refining the
@@ -148,7 +148,7 @@ def solve_on_active_set(
     # diagonal then leaves a Jordan block, where refinement stalls. An uneven one splits it.
     usual *= jnp.abs(irregular(b, 3))
 
-    def at_level(level: Scalar) -> Exact:
+    def at_level(level: Scalar) -> Unregularised:
         system = factorise(model, J, D, level * usual, scales)
         apply = transposed_if(transposed, system.exact)
         rough = partial(system.solve_roughly, transposed=transposed)
@@ -173,15 +173,15 @@ def solve_on_active_set(
         )
         error = jnp.where(size < jnp.inf, error / jnp.maximum(size, 1), jnp.inf)
         direction = jnp.where(is_resolved, 0, direction)
-        return Exact(x * scales.of_z, leftover * scales.of_F, error, direction)
+        return Unregularised(x * scales.of_z, leftover * scales.of_F, error, direction)
 
-    def attempt(last: tuple[Exact, Scalar]) -> tuple[Exact, Scalar]:
+    def attempt(last: tuple[Unregularised, Scalar]) -> tuple[Unregularised, Scalar]:
         (best, level), found = last, at_level(last[1])
         return select(found.error <= best.error, found, best), level * _LEVEL_RATIO
 
     goes_on = lambda last: (last[0].error > accuracy) & (last[1] > _LEVEL_RATIO ** (_LEVELS - 0.5))
     one = jnp.ones((), b.dtype)
-    return lax.while_loop(goes_on, attempt, (Exact(0 * b, b, jnp.inf * one, 0 * b), one))[0]
+    return lax.while_loop(goes_on, attempt, (Unregularised(0 * b, b, jnp.inf * one, 0 * b), one))[0]
 
 
 def _refined(apply: Linear, rough: Linear, b: Vector, start: Vector, image: Vector) -> tuple:
@@ -199,7 +199,7 @@ def _refined(apply: Linear, rough: Linear, b: Vector, start: Vector, image: Vect
 
 
 def _real_slope(
-    model: Model, scales: Scales, apply: Linear, sizes: Matrix | Sparse, direction: Vector
+    model: BoundedModel, scales: Scales, apply: Linear, sizes: Matrix | Sparse, direction: Vector
 ) -> Scalar:
     """The slope along a direction of length 1, or zero if rounding the data could explain it.
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ...._flat.candidate import residual_norm
 from ...._flat.options import Options, show_progress
 from ...._util.arrays import Count, Vector
-from ..bounds import Active, Model
+from ..bounds import Active, BoundedModel
 
 
 class Log(eqx.Module):
@@ -15,7 +15,7 @@ class Log(eqx.Module):
     history: Float[Array, "max_steps 5"] | None
     options: Options = eqx.field(static=True)
 
-    def after_step(self, model: Model, z: Vector, active: Active) -> "Log":
+    def after_step(self, model: BoundedModel, z: Vector, active: Active) -> "Log":
         """An interior point has no exact zeros, so its residual is taken on its active set."""
         steps, history = self.steps + 1, self.history
         if self.options.history or self.options.progress:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ...._util.arrays import Count, Flag, Scalar, Vector, all_finite, select
-from ..bounds import Active, Model
+from ..bounds import Active, BoundedModel
 from . import kkt
 from .log import Log
 from .newton import predict_and_correct, relative_error, step_length
@@ -60,7 +60,7 @@ class _Stage(NamedTuple):
 
 
 def follow_and_polish(
-    model: Model, data_size: Scalar, goal: Goal, corrects_inertia: Flag, log: Log
+    model: BoundedModel, data_size: Scalar, goal: Goal, corrects_inertia: Flag, log: Log
 ) -> tuple[Answer, Log]:
     """Polish each time the KKT error has fallen 30-fold. A polish that fails leaves the path as is.
 
@@ -107,7 +107,7 @@ def follow_and_polish(
     return better(unsolved_answer(model, reached, path.active), best), log
 
 
-def step(model: Model, path: PathState, safeguards: Safeguards) -> PathState:
+def step(model: BoundedModel, path: PathState, safeguards: Safeguards) -> PathState:
     """Linearise, factorise, predict, correct and step. A rejected step changes only the damping."""
     iterate = path.iterate
     F, J = model.linearise(iterate.z)
@@ -138,7 +138,7 @@ def step(model: Model, path: PathState, safeguards: Safeguards) -> PathState:
     return select(is_taken, taken, rejected)
 
 
-def start(model: Model, z: Vector, data_size: Scalar, safeguards: Safeguards) -> PathState:
+def start(model: BoundedModel, z: Vector, data_size: Scalar, safeguards: Safeguards) -> PathState:
     iterate, F = first_iterate(model, z, data_size)
     one, active = jnp.ones((), z.dtype), model.active_set(jnp.zeros((2, z.size), bool))
     first_damping = jnp.where(safeguards.corrects_inertia, 0.1 * one, 0)
@@ -147,12 +147,12 @@ def start(model: Model, z: Vector, data_size: Scalar, safeguards: Safeguards) ->
     return PathState(iterate, active, damping, error, error, jnp.int32(0))
 
 
-def has_stalled(model: Model, path: PathState) -> Flag:
+def has_stalled(model: BoundedModel, path: PathState) -> Flag:
     patience = _PATIENCE if model.is_affine else _PATIENCE_IF_NONLINEAR
     return (path.steps_without_progress >= patience) | jnp.isnan(path.error)
 
 
-def _barrier_diagonal(model: Model, iterate: Iterate) -> Vector:
+def _barrier_diagonal(model: BoundedModel, iterate: Iterate) -> Vector:
     """What the bounds add to the Jacobian's diagonal: Σ, the multipliers over their slacks.
 
     In a flipped entry the bounds are on the subgradient and z is their multiplier, so it is 1/Σ.
@@ -161,7 +161,7 @@ def _barrier_diagonal(model: Model, iterate: Iterate) -> Vector:
     return jnp.where(model.is_flipped, 1 / sigma, sigma)
 
 
-def _added_diagonal(model: Model, damping: Damping, scales: Scales) -> Vector:
+def _added_diagonal(model: BoundedModel, damping: Damping, scales: Scales) -> Vector:
     added = kkt.regularisation(model, scales, damping.regularisation)
     if model.is_affine:
         return added

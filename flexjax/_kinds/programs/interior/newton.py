@@ -6,7 +6,7 @@ from jax import lax
 from ...._jax.sums import maxima, norms, sums
 from ...._linalg.sparse import Sparse
 from ...._util.arrays import Flag, Mask, Matrix, Scalar, Vector, divide, norm
-from ..bounds import Model
+from ..bounds import BoundedModel
 from . import kkt
 from .scales import Scales
 from .variables import Iterate, longest_step, net, residuals, signed
@@ -18,7 +18,12 @@ _FURTHEST = 1e20  # times the data, beyond which the iterates have run off
 
 
 def predict_and_correct(
-    model: Model, at: Iterate, F: Vector, J: Matrix | Sparse, system: kkt.System, scales: Scales
+    model: BoundedModel,
+    at: Iterate,
+    F: Vector,
+    J: Matrix | Sparse,
+    system: kkt.Factorised,
+    scales: Scales,
 ) -> tuple[Iterate, Iterate, Flag]:
     """The predictor aims at products of zero. How far it gets sets the corrector's aim."""
     products = at.slacks * at.multipliers
@@ -44,11 +49,11 @@ def predict_and_correct(
 
 
 def _direction(
-    model: Model,
+    model: BoundedModel,
     at: Iterate,
     F: Vector,
     J: Matrix | Sparse,
-    system: kkt.System,
+    system: kkt.Factorised,
     scales: Scales,
     change: Matrix,
 ) -> tuple[Iterate, Scalar]:
@@ -67,7 +72,7 @@ def _direction(
     return Iterate(dz, d_slacks, (change - at.multipliers * d_slacks) / at.slacks), unsolved
 
 
-def _is_of_z(model: Model) -> Mask:
+def _is_of_z(model: BoundedModel) -> Mask:
     """Where the residual of stationarity is a change in z, and not in F.
 
     That is so for a flipped entry, whose multiplier is z, and for an unknown between equal bounds.
@@ -76,18 +81,18 @@ def _is_of_z(model: Model) -> Mask:
     return model.is_flipped != model.is_fixed
 
 
-def _damping_term(system: kkt.System, scales: Scales, dz: Vector) -> Vector:
+def _damping_term(system: kkt.Factorised, scales: Scales, dz: Vector) -> Vector:
     """What the added diagonal contributes to each row of F."""
     return divide(system.added, system.of_jacobian) * scales.of_F * dz / scales.of_z
 
 
 def step_length(
-    model: Model,
+    model: BoundedModel,
     at: Iterate,
     F: Vector,
     J: Matrix | Sparse,
     move: Iterate,
-    system: kkt.System,
+    system: kkt.Factorised,
     scales: Scales,
     is_taken: Flag,
 ) -> tuple[Scalar, Vector]:
@@ -111,7 +116,7 @@ def step_length(
     return lax.while_loop(is_too_long, halved, (2 * longest, jnp.full_like(F, jnp.nan)))
 
 
-def relative_error(model: Model, at: Iterate, F: Vector, scales: Scales) -> Scalar:
+def relative_error(model: BoundedModel, at: Iterate, F: Vector, scales: Scales) -> Scalar:
     """The larger of the relative gap and the relative residual. NaN if the iterates run off."""
     left = residuals(model, at, F)
     stationarity = left.stationarity / jnp.where(_is_of_z(model), scales.of_z, scales.of_F)

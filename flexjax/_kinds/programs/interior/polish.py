@@ -10,7 +10,7 @@ from jax import lax
 
 from ...._flat.candidate import Candidate
 from ...._util.arrays import Count, Scalar, Vector, eps, greatest, irregular
-from ..bounds import Active, Model
+from ..bounds import Active, BoundedModel
 from . import kkt
 from .log import Log
 from .scales import Scales, scales_at
@@ -21,7 +21,7 @@ _MOST_ROUNDS = 60  # Newton's method converges only linearly where the Hessian i
 _SETBACKS = 3  # rounds that change the guess, or whose step is not shorter than the last
 
 
-class _Round(NamedTuple):
+class _PolishRound(NamedTuple):
     z: Vector
     active: Active
     best: Answer
@@ -31,11 +31,11 @@ class _Round(NamedTuple):
 
 
 def polish(
-    model: Model, z: Vector, active: Active, goal: Goal, best: Answer, log: Log, most: Count
+    model: BoundedModel, z: Vector, active: Active, goal: Goal, best: Answer, log: Log, most: Count
 ) -> tuple[Answer, Log]:
     """The better of `best` and what the rounds find. Each round is a step, up to `most` in all."""
 
-    def one_round(last: _Round) -> _Round:
+    def one_round(last: _PolishRound) -> _PolishRound:
         active, moves = last.active, model.is_moving(last.active)
         z = _within_bounds(model, last.z, active)
         F, J = model.linearise(z)
@@ -63,22 +63,22 @@ def polish(
         left = last.setbacks_left - is_setback.astype(jnp.int32)
         left = jnp.where(is_hopeless | (is_done & is_stable), 0, left)
         log = last.log.after_step(model, z, active)
-        return _Round(reached, guess, better(found, last.best), move, left, log)
+        return _PolishRound(reached, guess, better(found, last.best), move, left, log)
 
     most = jnp.minimum(most, log.steps + _MOST_ROUNDS)
-    first = _Round(z, active, best, jnp.full((), jnp.inf, z.dtype), jnp.int32(_SETBACKS), log)
+    first = _PolishRound(z, active, best, jnp.full((), jnp.inf, z.dtype), jnp.int32(_SETBACKS), log)
     end = lax.while_loop(lambda x: (x.setbacks_left > 0) & (x.log.steps < most), one_round, first)
     return end.best, end.log
 
 
-def active_at(model: Model, z: Vector) -> Active:
+def active_at(model: BoundedModel, z: Vector) -> Active:
     """The guess of a warm start, where a bound is active exactly if z says so."""
     x = jnp.where(model.is_flipped, jnp.where(z < 0, model.lower, model.upper), z)
     is_on_bound = jnp.stack([x <= model.lower, x >= model.upper])
     return model.active_set(is_on_bound & ~(model.is_flipped & (z == 0))[None])
 
 
-def _within_bounds(model: Model, z: Vector, active: Active) -> Vector:
+def _within_bounds(model: BoundedModel, z: Vector, active: Active) -> Vector:
     has_wrong_sign = model.is_flipped & ~model.is_fixed & (z * active.astype(z.dtype) < 0)
     return model.projected(jnp.where(has_wrong_sign, 0, model.snapped(z, active)))
 
@@ -88,7 +88,7 @@ def _tolerance(scales: Scales) -> Vector:
     return _VIOLATION * jnp.minimum(scales.terms, MOST_TERMS * scales.all_data) + scales.round_off
 
 
-def _corrected(model: Model, active: Active, z: Vector, F: Vector, scales: Scales) -> Active:
+def _corrected(model: BoundedModel, active: Active, z: Vector, F: Vector, scales: Scales) -> Active:
     """Take in the bounds that are broken, and let go of those that pull the wrong way."""
     x, multiplier = model.swap(z, -F)
     in_z = _VIOLATION * scales.of_z
@@ -98,7 +98,7 @@ def _corrected(model: Model, active: Active, z: Vector, F: Vector, scales: Scale
     return jnp.where(active == 0, model.active_set(is_broken), jnp.where(stays, active, 0))
 
 
-def _with_borderline_rows(model: Model, active: Active, F: Vector, near: Vector) -> Active:
+def _with_borderline_rows(model: BoundedModel, active: Active, F: Vector, near: Vector) -> Active:
     """The active set with each constraint that is `near` its bound."""
     is_met = jnp.stack([model.lower + near >= -F, model.upper - near <= -F])
     of_rows = jnp.where(active == 0, model.active_set(is_met), active)
@@ -106,7 +106,9 @@ def _with_borderline_rows(model: Model, active: Active, F: Vector, near: Vector)
     return jnp.where(model.is_dual, of_rows, active)
 
 
-def with_weakly_active_rows(model: Model, active: Active, at: Candidate, scales: Scales) -> Active:
+def with_weakly_active_rows(
+    model: BoundedModel, active: Active, at: Candidate, scales: Scales
+) -> Active:
     """A row that holds to the rounding of its data counts as active, though its multiplier is zero.
 
     If an equation is written as two inequalities, dropping both would leave the feasible set.

@@ -11,7 +11,7 @@ from ...._flat.scaling import rescale
 from ...._jax.sums import maxima, sums
 from ...._linalg.sparse import Sparse, assembled, spread
 from ...._util.arrays import Flag, Mask, Matrix, Scalar, Vector, eps, finite_or_zero, power_of_two
-from ..bounds import Model, model_of
+from ..bounds import BoundedModel, model_of
 
 _LEAST_SHARE_OF_DATA = 1e-4
 
@@ -107,7 +107,7 @@ class Scales(NamedTuple):
 
 
 def scales_at(
-    model: Model, z: Vector, F: Vector, J: Matrix | Sparse, moving: Vector, least: Scalar
+    model: BoundedModel, z: Vector, F: Vector, J: Matrix | Sparse, moving: Vector, least: Scalar
 ) -> Scales:
     """`moving` is 1 for an entry that is solved for and 0 for one that its bound holds, or between.
 

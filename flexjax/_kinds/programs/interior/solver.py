@@ -15,7 +15,7 @@ from ...._flex.step_size import StepSize
 from ...._jax.branches import unless
 from ...._jax.float64 import in_float64
 from ...._util.arrays import Vector, eps
-from ..bounds import Model, model_of
+from ..bounds import BoundedModel, model_of
 from . import method
 from .method import Damping, PathState, Safeguards
 from .scales import equilibrated
@@ -80,7 +80,7 @@ class InteriorPoint(AbstractSolver[InteriorState]):
         return dataclasses.replace(state, path=path, evals=state.evals + evals(problem, 1, 0))
 
 
-def _safeguards(model: Model) -> Safeguards:
+def _safeguards(model: BoundedModel) -> Safeguards:
     return Safeguards(jnp.zeros((), jnp.float64), jnp.array(not model.is_affine))
 
 

@@ -17,7 +17,7 @@ from ...._jax.branches import unless
 from ...._linalg.sparse import Sparse, assembled, scaled
 from ...._success import Evidence, Tolerance, accepts
 from ...._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, greatest, norm, select
-from ..bounds import Active, Model
+from ..bounds import Active, BoundedModel
 from ..dependence import near_dependence
 from . import kkt
 from .curvature import free_to_move, is_saddle
@@ -69,7 +69,7 @@ def no_answer(z: Vector) -> Answer:
     return Answer(z, jnp.ones_like(z), none, infinite, infinite, jnp.int32(Grade.NONE))
 
 
-def unsolved_answer(model: Model, at: Candidate, active: Active) -> Answer:
+def unsolved_answer(model: BoundedModel, at: Candidate, active: Active) -> Answer:
     z, F, error = at
     held = jnp.clip(z - F, model.lower, model.upper)
     miss = norm(jnp.where(model.is_flipped, F + held, z - held))
@@ -90,12 +90,12 @@ def relative_move(z: Vector, dz: Vector, scales: Scales, negligible: Scalar | fl
 
 
 def graded(
-    model: Model,
+    model: BoundedModel,
     at: Candidate,
     J: Matrix | Sparse,
     active: Active,
     scales: Scales,
-    newton: kkt.Exact,
+    newton: kkt.Unregularised,
     keeps_its_active_set: Flag,
     goal: Goal,
 ) -> Answer:
@@ -143,10 +143,10 @@ def graded(
 
 
 def _evidence(
-    model: Model,
+    model: BoundedModel,
     at: Candidate,
     scales: Scales,
-    newton: kkt.Exact,
+    newton: kkt.Unregularised,
     is_possible: Flag,
     round_off: Vector,
 ) -> Evidence:

@@ -11,7 +11,7 @@ from jax import lax
 
 from ...._jax.sums import maxima
 from ...._util.arrays import Flag, Matrix, Scalar, Vector, all_finite, divide, irregular
-from ..bounds import Active, Model
+from ..bounds import Active, BoundedModel
 
 _MOST_HALVINGS = 40
 
@@ -51,11 +51,11 @@ def net(multipliers: Matrix) -> Vector:
     return multipliers[1] - multipliers[0]
 
 
-def _distances(model: Model, x: Vector) -> Matrix:
+def _distances(model: BoundedModel, x: Vector) -> Matrix:
     return jnp.where(model.has_bound, jnp.stack([x - model.lower, model.upper - x]), 1)
 
 
-def residuals(model: Model, at: Iterate, F: Vector) -> Residuals:
+def residuals(model: BoundedModel, at: Iterate, F: Vector) -> Residuals:
     """Equal bounds have no slack, so their residual stands in the place of stationarity."""
     x, multiplier = model.swap(at.z, -F)
     stationarity = jnp.where(model.is_fixed, x - model.lower, multiplier - net(at.multipliers))
@@ -68,13 +68,13 @@ def longest_step(at: Iterate, direction: Iterate) -> Scalar:
     return 1 / jnp.maximum(*maxima(*(jnp.maximum(x, 0.5).ravel() for x in rates)))
 
 
-def predicted_active_set(model: Model, at: Iterate, direction: Iterate) -> Active:
+def predicted_active_set(model: BoundedModel, at: Iterate, direction: Iterate) -> Active:
     """The bounds whose slack vanishes faster than their multiplier (Tapia 1980)."""
     rates = direction.slacks / at.slacks, divide(direction.multipliers, at.multipliers)
     return model.active_set(rates[0] < rates[1])
 
 
-def first_iterate(model: Model, z: Vector, size: Scalar) -> tuple[Iterate, Vector]:
+def first_iterate(model: BoundedModel, z: Vector, size: Scalar) -> tuple[Iterate, Vector]:
     """A point near z and well inside its bounds, and F there. `size` is that of the data."""
     product = size**2
     if model.is_affine:

@@ -6,7 +6,7 @@ from ..._util.arrays import Mask
 from ..solver import AbstractSolver
 
 
-class Plan(eqx.Module):
+class Setup(eqx.Module):
     """A solver, and what the loop does around it."""
 
     solver: AbstractSolver
