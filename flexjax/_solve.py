@@ -1,4 +1,4 @@
-"""`solve`: check the input, flatten it, pick the kind, run it, and report."""
+"""`solve`: check the input, flatten and describe it, pick the kind, run it, and report."""
 
 import dataclasses
 import math
@@ -12,7 +12,8 @@ from jaxtyping import ArrayLike, PyTree
 from ._adjoint.base import AbstractAdjoint
 from ._adjoint.implicit import Implicit
 from ._adjoint.unrolled import Unrolled
-from ._flat.flatten import flatten
+from ._describe import described, prepared
+from ._flat.flatten import flat_start, flatten
 from ._flat.options import Options
 from ._flat.problem import FlatProblem
 from ._flex.solver import AbstractSolver
@@ -21,7 +22,7 @@ from ._jax.platform import full_precision
 from ._kinds.base import AbstractKind, Outcome, Request
 from ._kinds.general.without_factor import WithoutFactor
 from ._operator import AbstractOperator, AbstractReduced
-from ._pick import described, pick
+from ._pick import pick
 from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status, explain, require_value
 from ._success import Tolerance, default_rtol
@@ -34,7 +35,6 @@ from ._util.inputs import (
     require_count,
     require_nonnegative,
 )
-from ._util.layout import Layout
 
 _IMPLICIT = Implicit()
 
@@ -112,9 +112,10 @@ def solve(
             solver = cast_floats(solver, flat.layout.dtype)
         has_fixed_step = solver is not None and solver.step_size is not None
         request = Request(_tolerance(atol, rtol, flat), options)
-        kind, flat = pick(described(problem, flat, z0, reduced), solver, adjoint, options)
+        flat = prepared(flat, solver, is_stepped=options.is_watched or flat.is_unrolled)
+        kind = pick(described(problem, flat, z0, reduced), solver, options)
         has_fixed_step |= flat.lipschitz is not None and isinstance(kind, WithoutFactor)
-        outcome = adjoint.run(kind, flat, _flatten(flat.layout, z0), request)
+        outcome = adjoint.run(kind, flat, flat_start(flat.layout, z0), request)
         solution = _solution(kind, flat, outcome, has_fixed_step)
     if larger is not None:
         solution = dataclasses.replace(solution, value=solution.value[: len(start)])
@@ -137,9 +138,6 @@ def _tolerance(atol: ArrayLike | None, rtol: ArrayLike | None, problem: FlatProb
         return Tolerance(cast(atol, dtype), None, is_default)
     require_nonnegative(rtol, "rtol")
     return Tolerance(cast(atol, dtype), cast(rtol, dtype), is_default)
-
-
-_flatten = eqx.filter_jit(Layout.flatten)
 
 
 @eqx.filter_jit

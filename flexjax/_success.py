@@ -30,7 +30,7 @@ _NEAR = 3  # Users are promised 10 × `rtol`, and a distance is only an estimate
 class Tolerance(NamedTuple):
     atol: Scalar
     rtol: Scalar | None  # None leaves only the plain test of the residual against atol
-    is_default: bool  # a tolerance that the user states is never relaxed
+    is_default: bool  # Only the default may be relaxed: not a user's, or that of a bfloat16 F.
 
 
 class Evidence(NamedTuple):

@@ -19,7 +19,7 @@ from .._jax.batching import require_no_batch_collective
 from .._jax.platform import full_precision
 from .._jax.sharing import is_known_of_all
 from .._kinds.base import AbstractKind, Outcome, Request
-from .._kinds.tangent import MOST_ITERATIONS, Iteration, Linearised, may_need_fallback
+from .._kinds.tangent import MOST_ITERATIONS, Iteration, Linearised, may_need_second_try
 from .._solution import Status
 from .._util.arrays import Vector, all_finite, divide
 from .._util.inputs import require_count
@@ -102,8 +102,8 @@ def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[O
         held = outcome._replace(
             history=None, factor=None if adjoint.matrix_free else outcome.factor
         )
-        # Outside `jit`, the linear solve's fallback is compiled only if a member can need it.
-        is_safe = held.factor is not None and is_known_of_all(~may_need_fallback(held))
+        # Outside `jit`, the linear solve's second try is compiled only if a member can need it.
+        is_safe = held.factor is not None and is_known_of_all(~may_need_second_try(held))
         dz = _tangent(problem, change, kind, held, adjoint, is_safe, request.options.throw)
     outcome = outcome if request.keeps_factor else outcome._replace(factor=None)
     return outcome, jax.tree.map(lambda _: None, outcome)._replace(point=dz)
@@ -139,15 +139,15 @@ def _tangent(
         return None
 
     arrays, rest = eqx.partition((kind, problem, outcome._replace(point=point)), eqx.is_array)
-    frozen: tuple[AbstractKind, FlatProblem, Outcome] = eqx.combine(lax.stop_gradient(arrays), rest)
-    is_safe |= not (kind.has_fallback or kind.can_be_singular)
+    frozen = eqx.combine(lax.stop_gradient(arrays), rest)
     iteration = Iteration(adjoint.matrix_free, adjoint.rtol, adjoint.max_steps, is_estimate)
-    system = Linearised(frozen[0], frozen[1], frozen[2], iteration, is_safe).with_factor()
+    system = Linearised(*frozen, iteration=iteration, needs_no_second_try=is_safe)
+    linear_solve = system.kind.linear_solve(system)
 
     def solve(_: object, b: Vector, transposed: bool) -> Vector:
         # Solving for a unit b keeps tiny cotangents accurate, and a zero one exactly zero.
         size = jnp.max(jnp.abs(b))
-        x = size * system.kind.solve_linearised(system, divide(b, size), transposed)
+        x = size * linear_solve(divide(b, size), transposed)
         # A solve that has failed says so already, and its derivative must spoil no other member's.
         x = jnp.where(has_failed & ~all_finite(x) & all_finite(b), 0, x)
         x = jnp.where(jnp.all(b == 0), 0, x)

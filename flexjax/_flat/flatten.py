@@ -72,6 +72,9 @@ def flatten(problem: Problem, z0: PyTree) -> tuple[FlatProblem, PyTree]:
     return flatten_as(problem, Layout.of(z0, dtype)), z0
 
 
+flat_start = eqx.filter_jit(Layout.flatten)
+
+
 def flatten_as(problem: Problem, layout: Layout) -> FlatProblem:
     """The flat problem for an unknown of a known layout."""
     F, args = cast_floats((problem.F, as_arrays(problem.args)), layout.dtype)

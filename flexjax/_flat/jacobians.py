@@ -147,3 +147,8 @@ def blank_factor(problem: FlatProblem) -> AbstractInverse:
 def fits_dense(problem: FlatProblem) -> bool:
     """Whether an n × n matrix is worth forming."""
     return problem.layout.size <= _LARGEST_DENSE
+
+
+def factor_fits(problem: FlatProblem) -> bool:
+    """Whether a dense or a sparse one does."""
+    return problem.sparsity is not None or fits_dense(problem)

@@ -25,6 +25,11 @@ class Options(NamedTuple):
     throw: bool = False
     padding: float | None = None  # what stands for NaN in the history, if anything
 
+    @property
+    def is_watched(self) -> bool:
+        """Whether the user wants to see the iterates, which only a method that steps has."""
+        return self.history or self.progress or self.max_steps == 0
+
 
 def empty_history(options: Options, like: Vector) -> Rows | None:
     return jnp.full((options.max_steps, 5), jnp.nan, like.dtype) if options.history else None

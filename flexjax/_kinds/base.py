@@ -2,12 +2,12 @@
 
 `attempt` finds a point and has `_success` judge its evidence. A kind with a fallback gives the
 members that were refused to `fall_back`. For the derivative the kind states the `equations` that
-hold at its answer, and `attempt` hands over the factor of their Jacobian if it has one.
+hold at its answer, and the `linear_solve` for their Jacobian, whose factor `attempt` may hand over.
 """
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,6 +25,9 @@ from .._linalg.base import AbstractInverse, Linear
 from .._solution import Status
 from .._success import Tolerance, default_rtol
 from .._util.arrays import Count, Flag, Scalar, Vector, select
+
+if TYPE_CHECKING:
+    from .tangent import Linearised, LinearSolve
 
 _VERDICTS = (
     Status.SUCCESS.value,
@@ -60,8 +63,8 @@ class Outcome(NamedTuple):
     evals: Evals
     active_set: PyTree  # the constraints that hold at the point, and the scaling that it is in
     rank: Count  # the `Rank` of the Jacobian on that active set
-    is_easy: Flag  # whether `factor` is worth refining with; it may be rough
-    factor: AbstractInverse | None = None
+    is_easy: Flag  # whether the derivative's first try, with `factor` or by iteration, may serve
+    factor: AbstractInverse | None = None  # of that Jacobian; it may be rough
     history: Float[Array, "max_steps 5"] | None = None
 
 
@@ -82,23 +85,8 @@ class AbstractKind(eqx.Module):
     handed_on: ClassVar[tuple[Status, ...]] = (Status.STALLED,)  # the endings that get a fallback
 
     @property
-    def is_matrix_free(self) -> bool:
-        """Whether its derivative tries a Krylov method first. `is_easy` says for whom."""
-        return False
-
-    @property
-    def may_factorise(self) -> bool:
-        """Whether its derivative can afford a factor."""
-        return True
-
-    @property
     def has_fallback(self) -> bool:
         return False
-
-    @property
-    def can_be_singular(self) -> bool:
-        """Whether the Jacobian of its equations can."""
-        return True
 
     @abc.abstractmethod
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome: ...
@@ -127,27 +115,12 @@ class AbstractKind(eqx.Module):
     def linearise(self, problem: FlatProblem, point: Vector, active_set: PyTree) -> Linear:
         return jax.linearize(lambda point: self.equations(problem, point, active_set), point)[1]
 
-    def factorise(
-        self, problem: FlatProblem, point: Vector, active_set: PyTree
-    ) -> AbstractInverse | None:
-        """The factor, for a member that has none. None if it is too large."""
-        return None
+    @abc.abstractmethod
+    def linear_solve(self, system: "Linearised") -> "LinearSolve":
+        """How the derivative solves with the Jacobian of `equations`, from the parts in `tangent`.
 
-    def examine(
-        self, problem: FlatProblem, point: Vector, active_set: PyTree
-    ) -> tuple[AbstractInverse, Count] | None:
-        """The factor and its `Rank`, if `attempt` measured neither. None if it is too large."""
-        return None
-
-    def solve_afresh(
-        self, problem: FlatProblem, point: Vector, active_set: PyTree, b: Vector, transposed: bool
-    ) -> Vector | None:
-        """A derivative's checked linear solve with no factor in hand, if the kind has its own."""
-        return None
-
-    def solve_linearised(self, system: Any, b: Vector, transposed: bool) -> Vector:
-        """`system` is a `Linearised`. Only a kind whose members share their work changes this."""
-        return system.solve(b, transposed)
+        What is done here, such as making a factor, is done once for all right-hand sides.
+        """
 
     def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         first = scheduled(_attempt, self, problem, z0, request, on_cpu=self.on_cpu)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
+from .._flat.jacobians import factor_fits
 from .._flat.options import progress_effects
 from .._flat.problem import FlatProblem
 from .._flat.widening import as_float64, lost_in_rounding, widened_problem
@@ -16,7 +17,8 @@ from .._solution import Status
 from .._success import default_rtol
 from .._util.arrays import Vector, all_finite, eps
 from .base import AbstractKind, Outcome, Request
-from .tangent import solve_at
+from .natural import AbstractNatural, with_new_factor
+from .tangent import Linearised, LinearSolve, by_one_try, least_squares
 
 
 class Widened(AbstractKind):
@@ -55,12 +57,10 @@ class Widened(AbstractKind):
     def linearise(self, problem: FlatProblem, point: Vector, active_set: Any) -> Linear:
         return self.inner.linearise(problem, point, active_set)
 
-    def solve_afresh(
-        self, problem: FlatProblem, point: Vector, active_set: Any, b: Vector, transposed: bool
-    ) -> Vector:
-        args = problem, point, active_set, b, transposed
-        own = self.inner.solve_afresh(*args)
-        return in_float64(_solve_linearised, self.inner, *args, like=b) if own is None else own
+    def linear_solve(self, system: Linearised) -> LinearSolve:
+        if isinstance(self.inner, AbstractNatural):
+            return by_one_try(system, _in_float64)
+        return self.inner.linear_solve(system)  # Without a factor, a program's is in float64.
 
 
 def _solve(kind: Widened, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
@@ -76,9 +76,14 @@ def _solve(kind: Widened, problem: FlatProblem, z0: Vector, request: Request) ->
     return found._replace(active_set=active_set, status=status, factor=None)
 
 
-def _solve_linearised(
-    kind: AbstractKind, problem: FlatProblem, point: Vector, at: Any, b: Vector, transposed: bool
-) -> Vector:
-    kind, point, at, b = as_float64((kind, point, at, b))
-    point, at = point + at.remainder, at._replace(input=None)  # That has lost digits too.
-    return solve_at(kind, widened_problem(problem), point, at, b, transposed)
+def _in_float64(system: Linearised, b: Vector, transposed: bool) -> Vector:
+    return in_float64(_solve_linearised, system, b, transposed, like=b)
+
+
+def _solve_linearised(system: Linearised, b: Vector, transposed: bool) -> Vector:
+    kind, outcome, b = as_float64((system.kind, system.outcome, b))
+    at = outcome.active_set._replace(input=None)  # That has lost digits too.
+    outcome = outcome._replace(point=outcome.point + at.remainder, active_set=at)
+    wide = Linearised(kind, widened_problem(system.problem), outcome)
+    solve = with_new_factor if factor_fits(wide.problem) else least_squares
+    return solve(wide, b, transposed)

@@ -26,6 +26,7 @@ from ..._success import Tolerance, accepts
 from ..._util.arrays import Count, Flag, Matrix, Scalar, Vector, divide, eps, power_of_two, take
 from ...prox._separable import clip
 from ..base import AbstractKind, Outcome, Request, status_of
+from ..tangent import Linearised, LinearSolve, by_factor, with_factor_or_least_squares
 from .matrix import Game, game_of, restated, value_bounds
 from .simplex import Basis, first_basis, optimal_basis
 from .zero_sum import Pair, ZeroSum, paired, total
@@ -64,10 +65,6 @@ class ExactGame(AbstractKind):
 
     @property
     def has_fallback(self) -> bool:
-        return self.fallback is not None
-
-    @property
-    def can_be_singular(self) -> bool:
         return self.fallback is not None
 
     def attempt(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
@@ -109,11 +106,8 @@ class ExactGame(AbstractKind):
         )
         return Outcome(*ending, active_set, rank, jnp.array(False))
 
-    def factorise(
-        self, problem: FlatProblem, point: Vector, active_set: Support
-    ) -> AbstractInverse:
-        jacobian = jax.jacfwd(lambda point: self.equations(problem, point, active_set))(point)
-        return factorise(jacobian + eps(point) ** 0.8 * jnp.eye(point.size, dtype=point.dtype))
+    def linear_solve(self, system: Linearised) -> LinearSolve:
+        return by_factor(system, _with_new_factor if self.has_fallback else None)
 
     def value(self, problem: FlatProblem, point: Vector, active_set: Support) -> Vector:
         return point * _totals(game_of(problem))
@@ -124,6 +118,15 @@ class ExactGame(AbstractKind):
         z = jnp.where(active_set.actions, game.pair(point), 0)
         gaps = game.centred(game.costs(divide(z, total(z))), active_set.strategies) + (total(z) - 1)
         return game.flat(jnp.where(active_set.actions, gaps, game.pair(point)))
+
+
+def _with_new_factor(system: Linearised, b: Vector, transposed: bool) -> Vector:
+    """The fallback leaves no tableau."""
+    at = system.outcome
+    equations = lambda point: system.kind.equations(system.problem, point, at.active_set)
+    ridge = eps(b) ** 0.8 * jnp.eye(b.size, dtype=b.dtype)
+    factor = factorise(jax.jacfwd(equations)(at.point) + ridge)
+    return with_factor_or_least_squares(system.holding(factor, at.rank), b, transposed)
 
 
 class _Found(NamedTuple):

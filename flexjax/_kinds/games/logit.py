@@ -16,6 +16,7 @@ from ..._linalg.rank import Rank
 from ..._success import accepts
 from ..._util.arrays import Count, Scalar, Vector, eps, greatest, irregular
 from ..base import AbstractKind, Outcome, Request, status_of
+from ..tangent import Linearised, LinearSolve, by_factor, with_factor
 from .barrier import BorderedInverse, by_barrier
 from .cooling import Search, by_cooling, roots_of
 from .exact import equilibrium
@@ -35,10 +36,6 @@ class Frame(NamedTuple):
 
 
 class LogitGame(AbstractKind):
-    @property
-    def can_be_singular(self) -> bool:
-        return False
-
     @property
     def has_fallback(self) -> bool:
         return True
@@ -95,9 +92,15 @@ class LogitGame(AbstractKind):
             active_set.weights * (game.centred(scores, active_set.strategies) + logs - normalised)
         )
 
-    def factorise(self, problem: FlatProblem, point: Vector, active_set: Frame) -> AbstractInverse:
-        game = _game(problem, active_set.play, active_set.floor)
-        return BorderedInverse(game, active_set.strategies, jnp.asarray(game.temperatures))
+    def linear_solve(self, system: Linearised) -> LinearSolve:
+        return by_factor(system, _with_new_factor)
+
+
+def _with_new_factor(system: Linearised, b: Vector, transposed: bool) -> Vector:
+    frame = system.outcome.active_set
+    game = _game(system.problem, frame.play, frame.floor)
+    factor = BorderedInverse(game, frame.strategies, jnp.asarray(game.temperatures))
+    return with_factor(system.holding(factor, system.outcome.rank), b, transposed)
 
 
 def _game(problem: FlatProblem, play: InPlay, floor: Scalar | None = None) -> ZeroSum:

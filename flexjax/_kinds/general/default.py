@@ -1,6 +1,7 @@
 """The default for a general F, chosen from the problem's size and structure."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,72 +28,94 @@ _STEP_OVERHEAD = 400_000  # in entries of F's data; fitted to the times of whole
 _MEMORY_OF_A_LAYER = 4  # Its members share F's cost, but each reads its own past steps.
 
 
-def default_kind(
-    problem: FlatProblem, players: Players | None, maximiser: Mask | None, may_factorise: bool
-) -> AbstractKind:
-    """`may_factorise` is for the derivative."""
-    size, operator = problem.layout.size, problem.operator
-    has_factor = can_factorise(problem) and problem.precision <= eps(problem.layout)
+class Traits(NamedTuple):
+    """What the choice among the general methods goes by."""
+
+    size: int
+    data_size: int  # the number of entries in F's data, which stands in for F's cost
+    fits_dense: bool
+    is_sparse: bool  # whether a sparse factor is planned
+    has_forward_derivative: bool
+    is_narrow: bool  # whether F computes in fewer bits than z has
+    is_free: bool  # whether g = 0
+    has_multipliers: bool
+    is_bilinear: bool
+    has_constant_jacobian: bool
+    is_fixed_point: bool
+    is_unrolled: bool
+
+    @property
+    def can_factorise(self) -> bool:
+        return (self.is_sparse or self.fits_dense) and self.has_forward_derivative
+
+
+def traits_of(problem: FlatProblem) -> Traits:
+    operator = problem.operator
+    return Traits(
+        size=problem.layout.size,
+        data_size=sum(map(jnp.size, jax.tree.leaves(operator))),
+        fits_dense=fits_dense(problem),
+        is_sparse=problem.sparsity is not None,
+        has_forward_derivative=has_forward_derivative(problem),
+        is_narrow=problem.precision > eps(problem.layout),
+        is_free=problem.is_free,
+        has_multipliers=any(prox.is_dual for prox in problem.proxes),
+        is_bilinear=operator.is_bilinear,
+        has_constant_jacobian=operator.has_constant_jacobian,
+        is_fixed_point=operator.is_fixed_point,
+        is_unrolled=problem.is_unrolled,
+    )
+
+
+def default_kind(F: Traits, players: Players | None, maximiser: Mask | None) -> AbstractKind:
+    can_factorise = F.can_factorise and not F.is_narrow
     # Products with the Jacobian gain little on a rotation, which multipliers are too.
-    is_rotation = operator.is_bilinear or problem.is_dual is not None
-    prefers_factor = has_factor and (is_rotation or problem.sparsity is not None or size <= FEW)
-    if prefers_factor and not problem.is_unrolled:
+    is_rotation = F.is_bilinear or F.has_multipliers
+    prefers_factor = can_factorise and (is_rotation or F.is_sparse or F.size <= FEW)
+    if prefers_factor and not F.is_unrolled:
         return WithFactor(players)
-    fallback = WithFactor(players) if has_factor and not problem.is_unrolled else None
-    is_unrolled_newton = problem.is_unrolled and has_factor and (prefers_factor or size <= _SMALL)
-    direction = Newton() if is_unrolled_newton else _direction(problem, maximiser, fallback)
+
+    fallback = WithFactor(players) if can_factorise and not F.is_unrolled else None
+    if F.is_unrolled and can_factorise and (prefers_factor or F.size <= _SMALL):
+        direction = Newton()
+    elif F.is_bilinear or (maximiser is not None and fallback is None):
+        direction = Halpern()
+    else:
+        direction = Anderson(_affordable_memory(F))
     is_halpern = isinstance(direction, Halpern)
-    method = FLEX if problem.is_free and isinstance(direction, Anderson) else ProxFLEX
-    if not (operator.has_constant_jacobian or operator.is_fixed_point):
+    method = FLEX if F.is_free and isinstance(direction, Anderson) else ProxFLEX
+    if not (F.has_constant_jacobian or F.is_fixed_point):
         direction = Trusted(direction)
     setup = Setup(
         solver=method(Bounded(direction), backtracks=1 if method is FLEX else 0),
-        is_scaled=not operator.is_fixed_point,
+        is_scaled=not F.is_fixed_point,
         maximiser=maximiser,
-        window=None if fallback is None else _steps_per_factorisation(problem),
+        window=None if fallback is None else _steps_per_factorisation(F),
         # Between two of Halpern's restarts the error can stand still for long.
         patience=400 if is_halpern else 48,
         work=Halpern().steps if is_halpern else 1,
     )
-    return WithoutFactor(setup, players, may_factorise, size, fallback)
+    return WithoutFactor(setup, players, fallback)
 
 
-def setup_for_game(problem: FlatProblem, first: AbstractDirection | None) -> Setup:
+def default_for_game(F: Traits, first: AbstractDirection | None) -> AbstractKind:
     """For a matrix game that must be stepped. Its probabilities need no scaling."""
-    direction = Newton() if can_factorise(problem) else Halpern()
+    direction = Newton() if F.can_factorise else Halpern()
     direction = direction if first is None else Handover(first, Newton(), window=1)
-    return Setup(ProxFLEX(Bounded(direction), backtracks=0), is_game=True)
+    return WithoutFactor(Setup(ProxFLEX(Bounded(direction), backtracks=0), is_game=True), None)
 
 
-def can_factorise(problem: FlatProblem) -> bool:
-    return (problem.sparsity is not None or fits_dense(problem)) and has_forward_derivative(problem)
-
-
-def _direction(
-    problem: FlatProblem, maximiser: Mask | None, fallback: AbstractKind | None
-) -> AbstractDirection:
-    if problem.operator.is_bilinear or (maximiser is not None and fallback is None):
-        return Halpern()
-    return Anderson(_affordable_memory(problem))
-
-
-def _data_size(problem: FlatProblem) -> int:
-    """The number of entries in F's data, which stands in for F's cost."""
-    return sum(map(jnp.size, jax.tree.leaves(problem.operator)))
-
-
-def _affordable_memory(problem: FlatProblem) -> int:
+def _affordable_memory(F: Traits) -> int:
     """Anderson's memory m. Reading it costs m × n a step, and each row saves less than the last.
 
     The two balance at a square root of what the rest of a step costs, per unknown.
     """
-    if problem.operator.is_fixed_point:
+    if F.is_fixed_point:
         return _MEMORY_OF_A_LAYER
-    rest = (_STEP_OVERHEAD + _data_size(problem)) / problem.layout.size
-    return min(max(int(math.sqrt(10 * rest)), 5), 10 if fits_dense(problem) else 20)
+    rest = (_STEP_OVERHEAD + F.data_size) / F.size
+    return min(max(int(math.sqrt(10 * rest)), 5), 10 if F.fits_dense else 20)
 
 
-def _steps_per_factorisation(problem: FlatProblem) -> int:
+def _steps_per_factorisation(F: Traits) -> int:
     """How many Anderson steps cost about as much as one of Newton's, and at least 32."""
-    n = problem.layout.size
-    return max(32, n // 8, n**3 // (200 * (_data_size(problem) + 30 * n)))
+    return max(32, F.size // 8, F.size**3 // (200 * (F.data_size + 30 * F.size)))

@@ -4,13 +4,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..._flat.curvature import Players, descent
-from ..._flat.jacobians import products_at
+from ..._flat.jacobians import factor_fits, products_at
 from ..._flat.natural_map import NaturalMap
 from ..._flat.options import padded
 from ..._flat.probing import slopes_at
@@ -20,12 +19,12 @@ from ..._flex.loop.loop import Loop, Result
 from ..._flex.loop.setup import Setup
 from ..._jax.branches import unless
 from ..._jax.ways import Way, in_blocks_if_shared
-from ..._linalg.base import AbstractInverse
 from ..._linalg.rank import Rank
 from ..._solution import Status
-from ..._util.arrays import Count, Flag, Vector, eps
+from ..._util.arrays import Flag, Vector, eps
 from ..base import AbstractKind, Outcome, Request, blank_outcome
-from ..natural import AbstractNatural
+from ..natural import AbstractNatural, with_new_factor
+from ..tangent import Linearised, LinearSolve, by_iteration
 
 # The unknowns up to which a factor serves. Products with the Jacobian are quicker from about 32 on
 # a network, but not yet at 64 on a market, and they take longer to compile.
@@ -35,8 +34,6 @@ FEW = 48
 class WithoutFactor(AbstractNatural):
     setup: Setup
     players: Players | None  # if success needs the second-order condition too
-    fits_a_factor: bool = eqx.field(static=True)  # for the derivative
-    size: int = eqx.field(static=True)
     fallback: AbstractKind | None = None
     on_cpu: ClassVar[Way] = staticmethod(in_blocks_if_shared)
     handed_on: ClassVar = Status.STALLED, Status.DIVERGED, Status.NONFINITE, Status.SADDLE
@@ -44,14 +41,6 @@ class WithoutFactor(AbstractNatural):
     @property
     def has_fallback(self) -> bool:
         return self.fallback is not None
-
-    @property
-    def may_factorise(self) -> bool:
-        return self.fits_a_factor
-
-    @property
-    def is_matrix_free(self) -> bool:
-        return self.size > FEW or not self.may_factorise
 
     def blank(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
         return blank_outcome(z0, NaturalMap(z0, z0[0], z0), request)
@@ -78,10 +67,13 @@ class WithoutFactor(AbstractNatural):
         )
         return found._replace(is_easy=jnp.array(False))
 
-    def examine(
-        self, problem: FlatProblem, point: Vector, active_set: NaturalMap
-    ) -> tuple[AbstractInverse, Count] | None:
-        return super().examine(problem, point, active_set) if self.may_factorise else None
+    def linear_solve(self, system: Linearised) -> LinearSolve:
+        iteration = system.iteration
+        if iteration.is_chosen is None and not factor_fits(system.problem):
+            system = dataclasses.replace(system, iteration=iteration._replace(is_chosen=True))
+        elif iteration.is_chosen is None and system.problem.layout.size > FEW:
+            return by_iteration(system, with_new_factor)
+        return super().linear_solve(system)
 
     def _outcome(self, problem: FlatProblem, end: Result) -> Outcome:
         plain = dataclasses.replace(problem, is_unrolled=False)

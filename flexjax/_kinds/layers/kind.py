@@ -4,6 +4,7 @@ Whether it does shows only under `vmap`. So this kind holds another, for a probl
 """
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -20,7 +21,8 @@ from ..._jax.ways import in_blocks
 from ..._success import Evidence, accepts, default_rtol
 from ..._util.arrays import Vector, eps, norm
 from ..base import AbstractKind, Outcome, Request, blank_outcome, status_of
-from ..natural import AbstractNatural
+from ..natural import AbstractNatural, with_new_factor
+from ..tangent import Linearised, LinearSolve, or_second_try
 from .resolvent import Resolvent, resolvent_of
 
 _MOST_STEPS = 600
@@ -65,15 +67,15 @@ class AffineLayer(AbstractNatural):
         )
         return found._replace(is_easy=jnp.array(False))
 
-    def solve_linearised(self, system: Any, b: Vector, transposed: bool) -> Vector:
+    def linear_solve(self, system: Linearised) -> LinearSolve:
         if system.outcome.factor is None:
-            return system.solve(b, transposed)
+            return super().linear_solve(system)
 
         def is_shared(system: Any, *_: Any) -> bool:
             return system.problem.operator.M and not system.outcome.point
 
         ways = (_tangent_together, 0), (_tangent_alone, 0)
-        return if_shared(is_shared, *ways, system, b, transposed, like=b)
+        return lambda b, transposed: if_shared(is_shared, *ways, system, b, transposed, like=b)
 
 
 def _blank_outcome(problem: FlatProblem, request: Request) -> Outcome:
@@ -111,16 +113,14 @@ def _by_splitting(
     )
 
 
-def _tangent_alone(system: Any, b: Vector, transposed: bool) -> Vector:
-    outcome = system.outcome._replace(factor=None)
-    return dataclasses.replace(system, outcome=outcome).with_factor().solve(b, transposed)
+def _tangent_alone(system: Linearised, b: Vector, transposed: bool) -> Vector:
+    return system.kind.linear_solve(system.without_factor())(b, transposed)
 
 
-def _tangent_together(system: Any, b: Vector, transposed: bool) -> Vector:
-    outcome = system.outcome._replace(factor=None)
-    args = system.outcome.factor, system.problem, outcome, b, transposed
-    x = scheduled(_tangent_by_splitting, *args, on_cpu=in_blocks, like=system.like)
-    return dataclasses.replace(system, outcome=outcome).with_fallback(x, b, transposed)
+def _tangent_together(system: Linearised, b: Vector, transposed: bool) -> Vector:
+    args = system.outcome.factor, system.problem, system.without_factor().outcome
+    first = partial(scheduled, _tangent_by_splitting, *args, on_cpu=in_blocks, like=system.like)
+    return or_second_try(system, first, with_new_factor)(b, transposed)
 
 
 def _tangent_by_splitting(

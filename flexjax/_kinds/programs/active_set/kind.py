@@ -23,9 +23,11 @@ from ...._solution import Status
 from ...._success import Tolerance, accepts
 from ...._util.arrays import Count, Flag, Matrix, Scalar, Vector, eps, power_of_two
 from ...._util.inputs import is_sparse
-from ...base import AbstractKind, Outcome, Request, blank_outcome, status_of
+from ...base import Outcome, Request, blank_outcome, status_of
+from ...tangent import Linearised, LinearSolve, by_factor, by_one_try
 from .. import certificates
 from ..bounds import AbstractBounded, Active, BoundedModel, Bounds, model_of
+from ..interior.kind import Interior, on_active_set
 from .dual_pivots import PivotState, initial_state, pivot_to_optimum, refreshed, with_dependent_rows
 from .evidence import judged, solved
 from .tableaux import LastTableau, Tableaux, stiffened, tableaux_of
@@ -61,22 +63,14 @@ def suits_pivots(problem: FlatProblem) -> bool:
 
 
 class DenseProgram(AbstractBounded):
-    """As the default it counts its pivots as one step, and leaves certificates to its fallback."""
+    """As the default it counts its pivots as one step, and leaves certificates to `Interior`."""
 
-    fallback: AbstractKind | None  # None if the user named the method
+    is_default: bool = eqx.field(static=True)  # false if the user named the method
     shared: Tableaux | None = None  # made once for a batch that shares P
     on_cpu: ClassVar[Way] = staticmethod(in_turn)
 
     @property
-    def is_default(self) -> bool:
-        return self.fallback is not None
-
-    @property
     def has_fallback(self) -> bool:
-        return self.is_default
-
-    @property
-    def can_be_singular(self) -> bool:
         return self.is_default
 
     def solve(self, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
@@ -127,13 +121,14 @@ class DenseProgram(AbstractBounded):
         self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
     ) -> Outcome:
         options = request.options._replace(max_steps=request.options.max_steps - 1)
-        assert self.fallback is not None
-        found = self.fallback.attempt(problem, z0, Request(request.tolerance, options))
+        found = Interior().attempt(problem, z0, Request(request.tolerance, options))
         cost = dict(steps=first.steps + found.steps, evals=first.evals + found.evals)
         return found._replace(**cost)
 
-    def solve_afresh(self, *args: Any, **named: Any) -> Vector | None:
-        return self.fallback and self.fallback.solve_afresh(*args, **named)
+    def linear_solve(self, system: Linearised) -> LinearSolve:
+        if self.is_default and system.outcome.factor is None:
+            return by_one_try(system, on_active_set)
+        return by_factor(system, on_active_set if self.is_default else None)
 
     def _definite_tableaux(self, problem: FlatProblem) -> Tableaux:
         """Those of P, or else of P made stiffer. The loop compiles their making only once."""

@@ -17,6 +17,7 @@ from ...._linalg.base import transposed_if
 from ...._solution import Status
 from ...._util.arrays import Vector, eps
 from ...base import Outcome, Request, blank_outcome, status_of
+from ...tangent import Linearised, LinearSolve, by_one_try
 from ..bounds import AbstractBounded, Bounds, model_of
 from . import attempts, kkt
 from .log import empty_log
@@ -36,11 +37,14 @@ class Interior(AbstractBounded):
         effects = problem.effects | progress_effects(request.options.progress)
         return in_float64(_solve, self, problem, z0, request, like=like, effects=effects)
 
-    def solve_afresh(
-        self, problem: FlatProblem, point: Vector, active_set: Bounds, b: Vector, transposed: bool
-    ) -> Vector:
-        args = problem, point, active_set, b, transposed
-        return in_float64(_solve_linearised, *args, like=b, effects=problem.effects)
+    def linear_solve(self, system: Linearised) -> LinearSolve:
+        return by_one_try(system, on_active_set)
+
+
+def on_active_set(system: Linearised, b: Vector, transposed: bool) -> Vector:
+    """A `Try` in float64, for any outcome whose active set is `Bounds`."""
+    args = system.problem, system.outcome.point, system.outcome.active_set, b, transposed
+    return in_float64(_solve_linearised, *args, like=b, effects=system.problem.effects)
 
 
 def _solve(kind: Interior, problem: FlatProblem, z0: Vector, request: Request) -> Outcome:
