@@ -28,7 +28,9 @@ class _Interval(NamedTuple):
     live: Scalar
     flat: Scalar
     at_live: Vector  # the size of F there, or zero if no point was live yet
-    halvings: Count
+    at_last: Vector  # and at the last point that was looked at
+    is_wide: Flag
+    looks: Count
 
 
 class _UnderflowSearch(NamedTuple):
@@ -47,35 +49,33 @@ def has_underflowed(
     def next_edge(last: _UnderflowSearch) -> _UnderflowSearch:
         """Bisect for the edge nearest to z, then look a little before it."""
 
-        def sizes_at(share: Scalar) -> Vector:
-            F = problem.over_scaling(problem.F(start + share * way))
-            return jnp.where(last.rows, jnp.abs(F), 0)
-
-        def halve(edge: _Interval) -> _Interval:
-            middle = (edge.live + edge.flat) / 2
-            sizes, edge = sizes_at(middle), edge._replace(halvings=edge.halvings + 1)
-            live, flat = edge._replace(live=middle, at_live=sizes), edge._replace(flat=middle)
-            return select(jnp.any(sizes > 0), live, flat)
-
         # A shorter step would round away against the start.
         least = divide(eps(z) * jnp.max(jnp.abs(start)), jnp.max(jnp.abs(way)))
 
-        def is_wide(edge: _Interval) -> Flag:
-            width = jnp.maximum(_RESOLUTION * edge.flat, least)
-            return (edge.flat - edge.live > width) & (edge.halvings < _MOST_HALVINGS)
+        def look(edge: _Interval) -> _Interval:
+            """At the middle, or before the edge once that is found. F is compiled only once."""
+            width = edge.flat - edge.live
+            is_wide = width > jnp.maximum(_RESOLUTION * edge.flat, least)
+            is_wide &= edge.looks < _MOST_HALVINGS
+            back = edge.live - _STEP_BACK * jnp.maximum(width, least)
+            share = jnp.where(is_wide, (edge.live + edge.flat) / 2, back)
+            F = problem.over_scaling(problem.F(start + share * way))
+            sizes = jnp.where(last.rows, jnp.abs(F), 0)
+            live, flat = edge._replace(live=share, at_live=sizes), edge._replace(flat=share)
+            edge = select(is_wide, select(jnp.any(sizes > 0), live, flat), edge)
+            return edge._replace(at_last=sizes, is_wide=is_wide, looks=edge.looks + 1)
 
-        zero = jnp.zeros((), z.dtype)
-        whole = _Interval(zero, zero + 1, jnp.zeros_like(z), jnp.int32(0))
-        edge = lax.while_loop(is_wide, halve, whole)
-        before = sizes_at(edge.live - _STEP_BACK * jnp.maximum(edge.flat - edge.live, least))
+        zero, zeros = jnp.zeros((), z.dtype), jnp.zeros_like(z)
+        whole = _Interval(zero, zero + 1, zeros, zeros, jnp.array(True), jnp.int32(0))
+        edge = lax.while_loop(lambda edge: edge.is_wide, look, whole)
         # Near the least number of the precision, even a steep rise is no evidence of a root.
         is_tiny = edge.at_live < float(jnp.finfo(z.dtype).tiny) ** 0.8
         is_live = edge.at_live > 0
         return _UnderflowSearch(
             rows=last.rows & ~is_live & jnp.any(is_live),
-            has_jumped=jnp.any(is_live & ((before < 8 * edge.at_live) | is_tiny)),
+            has_jumped=jnp.any(is_live & ((edge.at_last < 8 * edge.at_live) | is_tiny)),
             edges=last.edges + 1,
-            f_evals=last.f_evals + edge.halvings + 1,
+            f_evals=last.f_evals + edge.looks,
         )
 
     goes_on = lambda last: jnp.any(last.rows) & ~last.has_jumped & (last.edges < _MOST_EDGES)
