@@ -17,11 +17,12 @@ from ...._util.inputs import is_float
 from .. import certificates
 from ..bounds import BoundedModel, model_of
 from .log import Log
-from .method import follow_and_polish
+from .method import Safeguards, follow_and_polish
 from .scales import equilibrated
 from .termination import NEGLIGIBLE, Answer, Goal, Grade, better, no_answer, unsolved_answer
 
 UNPROVEN = -1
+_SHALLOW = 0.3  # the first attempt's depth inside the bounds
 
 
 class Task(NamedTuple):
@@ -54,24 +55,28 @@ def _may_be_an_answer(model: BoundedModel, z: Vector) -> Flag:
 def solve_with_restarts(task: Task, z0: Vector, cold_start: Vector, log: Log) -> tuple[Answer, Log]:
     """For any problem but a quadratic program. Each attempt is made only if those before it fail.
 
-    The first starts from z0, and the second from the problem's own start, in case z0 was a stale
-    answer. The third does not steer, since a true equilibrium can fail the test of the inertia.
+    The first stays near z0. The second starts from the problem's own start, in case z0 was a stale
+    answer, and deep inside the bounds, where a row that could trap the first is far away. The third
+    does not correct the inertia, since a true equilibrium of a game can fail that test.
     """
     if task.problem.operator.is_affine:
-        return follow_and_polish(*_prepared(task, z0), jnp.array(False), log)
+        model, size, goal = _prepared(task, z0)
+        return follow_and_polish(model, size, goal, Safeguards(goal.least_scale), log)
 
     def attempt(last: tuple[Count, Answer, Log]) -> tuple[Count, Answer, Log]:
         number, best, log = last
-        start = jnp.where(number == 0, z0, cold_start)
-        found, log = follow_and_polish(*_prepared(task, start), number < 2, log)
+        model, size, goal = _prepared(
+            task, jnp.where((number == 0) & all_finite(z0), z0, cold_start)
+        )
+        safeguards = Safeguards(goal.least_scale, number < 2, jnp.where(number == 0, _SHALLOW, 1))
+        found, log = follow_and_polish(model, size, goal, safeguards, log)
         return number + 1, better(found, best), log
 
     def goes_on(last: tuple[Count, Answer, Log]) -> Flag:
         number, best, log = last
         return (number < 3) & ~best.is_solved & (log.steps < log.options.max_steps)
 
-    first = jnp.where(jnp.all(z0 == cold_start) | ~all_finite(z0), jnp.int32(1), 0)
-    return lax.while_loop(goes_on, attempt, (first, no_answer(z0), log))[1:]
+    return lax.while_loop(goes_on, attempt, (jnp.int32(0), no_answer(z0), log))[1:]
 
 
 # If a quadratic program fails, two others with its pattern may prove that it has no solution. The
@@ -102,7 +107,7 @@ def solve_or_disprove(task: Task, z0: Vector, log: Log) -> tuple[Answer, Count, 
         negligible = jnp.where(is_original, goal.negligible, zero)
         own = own._replace(is_warm=goal.is_warm & is_original, negligible=negligible)
         found, log = follow_and_polish(
-            _variant(model, which), size, own, jnp.array(False), last.log
+            _variant(model, which), size, own, Safeguards(goal.least_scale), last.log
         )
         is_proven = ~is_original & certificates.proves(model, found.z, which == _NEAREST)
         status = jnp.where(which == _NEAREST, Status.INFEASIBLE.value, Status.UNBOUNDED.value)

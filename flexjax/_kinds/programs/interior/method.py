@@ -11,11 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from ...._jax.branches import unless
 from ...._util.arrays import Count, Flag, Scalar, Vector, all_finite, select
 from ..bounds import Active, BoundedModel
 from . import kkt
 from .log import Log
-from .newton import predict_and_correct, relative_error, step_length
+from .newton import NewtonSystem, predict_and_correct, relative_error, step_length
 from .polish import active_at, polish
 from .scales import Scales, scales_at
 from .termination import Answer, Goal, Grade, better, no_answer, unsolved_answer
@@ -45,11 +46,13 @@ class PathState(NamedTuple):
     error: Scalar  # the KKT error: the larger of the relative gap and residual; NaN after a failure
     error_at_last_progress: Scalar
     steps_without_progress: Count
+    data_size: Scalar  # from the equilibration; unlike the unknowns' size, no origin changes it
 
 
 class Safeguards(NamedTuple):
     least_scale: Scalar  # stands in for the size of a solution that is zero
-    corrects_inertia: Flag  # whether to keep away from saddles by inertia correction
+    corrects_inertia: Flag | bool = False  # whether to keep away from saddles by inertia correction
+    depth: Scalar | float = 1.0  # how far inside its bounds to start, as a share of the data's size
 
 
 class _Stage(NamedTuple):
@@ -60,14 +63,14 @@ class _Stage(NamedTuple):
 
 
 def follow_and_polish(
-    model: BoundedModel, data_size: Scalar, goal: Goal, corrects_inertia: Flag, log: Log
+    model: BoundedModel, data_size: Scalar, goal: Goal, safeguards: Safeguards, log: Log
 ) -> tuple[Answer, Log]:
     """Polish each time the KKT error has fallen 30-fold. A polish that fails leaves the path as is.
 
     `goal` holds the start and the tolerance, and `log` the count of steps and its limit. A warm
     start may be an earlier answer, so it is polished before any step is taken.
     """
-    z, safeguards = goal.start, Safeguards(goal.least_scale, corrects_inertia)
+    z = goal.start
     step_limit = jnp.minimum(log.options.max_steps, log.steps + _MAX_STEPS)
     first_threshold = _FIRST_THRESHOLD if model.is_affine else _FIRST_THRESHOLD_IF_NONLINEAR
 
@@ -115,36 +118,42 @@ def step(model: BoundedModel, path: PathState, safeguards: Safeguards) -> PathSt
     freedom = 1 / (1 + barrier)  # near 0 for an entry that a bound fixes, and near 1 for a free one
     scales = scales_at(model, iterate.z, F, J, freedom, safeguards.least_scale)
     system = kkt.factorise(model, J, barrier, _added_diagonal(model, path.damping, scales), scales)
-    predictor, move, is_accurate = predict_and_correct(model, iterate, F, J, system, scales)
-    passes_inertia = model.is_affine or system.has_correct_inertia | ~safeguards.corrects_inertia
-    is_taken = is_accurate & passes_inertia
-    length, F_new = step_length(model, iterate, F, J, move, system, scales, is_taken)
-
-    new = iterate.moved(move, length)
-    error = relative_error(model, new, F_new, scales)
-    has_fallen = error < 0.7 * path.error_at_last_progress
-    taken = PathState(
-        iterate=new,
-        active=predicted_active_set(model, iterate, predictor),
-        damping=_after_a_step(path.damping, length),
-        error=error,
-        error_at_last_progress=jnp.where(has_fallen, error, path.error_at_last_progress),
-        steps_without_progress=jnp.where(has_fallen, 0, path.steps_without_progress + 1),
+    passes_inertia = model.is_affine or system.has_correct_inertia | jnp.logical_not(
+        safeguards.corrects_inertia
     )
     rejected = path._replace(
         damping=_after_a_rejection(path.damping, passes_inertia),
-        steps_without_progress=path.steps_without_progress + 1,
+        # Finding enough damping is part of a step, so it does not try the method's patience.
+        steps_without_progress=path.steps_without_progress + jnp.int32(passes_inertia),
     )
-    return select(is_taken, taken, rejected)
+
+    def moved() -> PathState:
+        newton = NewtonSystem(model, iterate, F, J, system, scales, path.data_size)
+        predictor, move, is_accurate = predict_and_correct(newton)
+        length, F_new = step_length(newton, move, is_accurate)
+        new = iterate.moved(move, length)
+        error = relative_error(newton, new, F_new)
+        has_fallen = error < 0.7 * path.error_at_last_progress
+        taken = path._replace(
+            iterate=new,
+            active=predicted_active_set(model, iterate, predictor),
+            damping=_after_a_step(path.damping, length),
+            error=error,
+            error_at_last_progress=jnp.where(has_fallen, error, path.error_at_last_progress),
+            steps_without_progress=jnp.where(has_fallen, 0, path.steps_without_progress + 1),
+        )
+        return select(is_accurate, taken, rejected)
+
+    return moved() if model.is_affine else unless(~jnp.asarray(passes_inertia), rejected, moved)
 
 
 def start(model: BoundedModel, z: Vector, data_size: Scalar, safeguards: Safeguards) -> PathState:
-    iterate, F = first_iterate(model, z, data_size)
+    iterate, F = first_iterate(model, z, data_size, safeguards.depth)
     one, active = jnp.ones((), z.dtype), model.active_set(jnp.zeros((2, z.size), bool))
     first_damping = jnp.where(safeguards.corrects_inertia, 0.1 * one, 0)
     damping = Damping(_FIRST_REGULARISATION * one, first_damping, first_damping)
     error = jnp.where(all_finite(F), jnp.inf, jnp.nan * one)
-    return PathState(iterate, active, damping, error, error, jnp.int32(0))
+    return PathState(iterate, active, damping, error, error, jnp.int32(0), data_size)
 
 
 def has_stalled(model: BoundedModel, path: PathState) -> Flag:

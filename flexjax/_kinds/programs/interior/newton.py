@@ -1,5 +1,7 @@
 """The direction of a step, its length, and the error that it leaves."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -17,25 +19,31 @@ _MOST_UNSOLVED = 1e-2  # the share of its right-hand side that a linear solve ma
 _FURTHEST = 1e20  # times the data, beyond which the iterates have run off
 
 
-def predict_and_correct(
-    model: BoundedModel,
-    at: Iterate,
-    F: Vector,
-    J: Matrix | Sparse,
-    system: kkt.Factorised,
-    scales: Scales,
-) -> tuple[Iterate, Iterate, Flag]:
+class NewtonSystem(NamedTuple):
+    """The problem, linearised and factorised at an iterate."""
+
+    model: BoundedModel
+    at: Iterate
+    F: Vector
+    J: Matrix | Sparse
+    system: kkt.Factorised
+    scales: Scales
+    data_size: Scalar
+
+
+def predict_and_correct(newton: NewtonSystem) -> tuple[Iterate, Iterate, Flag]:
     """The predictor aims at products of zero. How far it gets sets the corrector's aim."""
+    model, at, F = newton.model, newton.at, newton.F
     products = at.slacks * at.multipliers
     gap, count = sums(products.ravel(), model.has_bound.ravel().astype(F.dtype))
     mean, least = divide(gap, count), 0
     if not model.is_affine:
         # If the gap outran the residual, the iterates would get stuck at the wrong bounds.
-        behind = jnp.max(jnp.abs(residuals(model, at, F).stationarity) * scales.of_z)
-        least = jnp.minimum(mean, 0.01 * behind)
+        behind = jnp.max(jnp.abs(residuals(model, at, F).stationarity))
+        least = jnp.minimum(mean, 0.3 * behind * newton.data_size)
 
     def towards(change: Matrix, _: None) -> tuple[Matrix, tuple[Iterate, Scalar]]:
-        move, unsolved = _direction(model, at, F, J, system, scales, change)
+        move, unsolved = _direction(newton, change)
         length = jnp.minimum(longest_step(at, move), 1)
         aim = jnp.maximum(
             mean * jnp.clip(divide(at.moved(move, length).gap, gap), 0, 1) ** 3, least
@@ -48,16 +56,9 @@ def predict_and_correct(
     return predictor, corrector, unsolved[1] <= _MOST_UNSOLVED
 
 
-def _direction(
-    model: BoundedModel,
-    at: Iterate,
-    F: Vector,
-    J: Matrix | Sparse,
-    system: kkt.Factorised,
-    scales: Scales,
-    change: Matrix,
-) -> tuple[Iterate, Scalar]:
+def _direction(newton: NewtonSystem, change: Matrix) -> tuple[Iterate, Scalar]:
     """Newton's step that removes the residuals, and changes the products by `change`."""
+    model, at, F, J, system, scales, _ = newton
     left, change = residuals(model, at, F), jnp.where(model.has_bound, change, 0)
     pull = net((change - at.multipliers * left.slacks) / at.slacks) - left.stationarity
     weights = system.of_identity / scales.of_z, -system.of_jacobian / scales.of_F
@@ -86,40 +87,47 @@ def _damping_term(system: kkt.Factorised, scales: Scales, dz: Vector) -> Vector:
     return divide(system.added, system.of_jacobian) * scales.of_F * dz / scales.of_z
 
 
-def step_length(
-    model: BoundedModel,
-    at: Iterate,
-    F: Vector,
-    J: Matrix | Sparse,
-    move: Iterate,
-    system: kkt.Factorised,
-    scales: Scales,
-    is_taken: Flag,
-) -> tuple[Scalar, Vector]:
-    """The length, and F there. A nonlinear F halves it until the linear model holds.
+def step_length(newton: NewtonSystem, move: Iterate, is_taken: Flag) -> tuple[Scalar, Vector]:
+    """The length, and F there. A nonlinear F halves it until the linear model holds, and no row's
+    violation rises much.
 
-    A game has no merit function, since a joint step need not lower anyone's loss.
+    The second test is the half of Ipopt's filter that needs no objective (Wächter and Biegler
+    2006). A game has none, since a joint step need not lower anyone's loss.
     """
+    model, at, F, J, system, scales, data_size = newton
     longest, dF = jnp.minimum(_TO_THE_BOUNDARY * longest_step(at, move), 1), J @ move.z
     if model.is_affine:
         return longest, F + longest * dF
     left, damped = residuals(model, at, F).stationarity, _damping_term(system, scales, move.z)
     *to_remove, round_off = norms(left, damped, scales.round_off)
     room = 3 * (sum(to_remove) + jnp.sqrt(at.gap))
+    most_violation = 2 * _violation(model, F) + 0.3 * data_size + round_off
 
     def is_too_long(trial: tuple[Scalar, Vector]) -> Flag:
         length, F_new = trial
         holds = norm(F_new - F - length * dF) <= length * room + round_off
+        holds &= _violation(model, F_new) <= most_violation
         return is_taken & ~holds & (length > _SHORTEST_STEP)
 
     halved = lambda trial: (trial[0] / 2, model.F(at.z + trial[0] / 2 * move.z))
     return lax.while_loop(is_too_long, halved, (2 * longest, jnp.full_like(F, jnp.nan)))
 
 
-def relative_error(model: BoundedModel, at: Iterate, F: Vector, scales: Scales) -> Scalar:
+def _violation(model: BoundedModel, F: Vector) -> Scalar:
+    """That of the worst row. A multiplier with a bound belongs to an inequality."""
+    is_inequality = jnp.any(model.has_bound, axis=0)
+    return jnp.max(jnp.where(model.is_dual, jnp.where(is_inequality, -F, jnp.abs(F)), 0), initial=0)
+
+
+def relative_error(newton: NewtonSystem, at: Iterate, F: Vector) -> Scalar:
     """The larger of the relative gap and the relative residual. NaN if the iterates run off."""
-    left = residuals(model, at, F)
-    stationarity = left.stationarity / jnp.where(_is_of_z(model), scales.of_z, scales.of_F)
+    model, scales = newton.model, newton.scales
+    left, sizes = residuals(model, at, F), jnp.where(_is_of_z(model), scales.of_z, scales.of_F)
+    if not model.is_affine:
+        # Each row is judged by its own terms. An unknown that no cost holds, such as the distance
+        # along a road, can be huge, and beside it any violation would look small.
+        sizes = jnp.where(model.is_dual, jnp.minimum(scales.terms + newton.data_size, sizes), sizes)
+    stationarity = left.stationarity / sizes
     slacks = left.slacks / (scales.of_F[None] + at.slacks)
     residual = jnp.max(jnp.stack(maxima(*jnp.abs(jnp.concatenate([stationarity[None], slacks])))))
     products = at.slacks * at.multipliers

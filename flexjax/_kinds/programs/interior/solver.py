@@ -69,7 +69,7 @@ class InteriorPoint(AbstractSolver[InteriorState]):
         require_dense_fits("The solver `InteriorPoint`", z)
         number, count, pairs = z[0], jnp.int32(0), jnp.stack([z, z])
         iterate, damping = Iterate(z, pairs, pairs), Damping(number, number, number)
-        like = PathState(iterate, z.astype(count.dtype), damping, number, number, count), z
+        like = PathState(iterate, z.astype(count.dtype), damping, number, number, count, number), z
         path, scaling = in_float64(_start, problem, z, like=like, effects=problem.effects)
         unused = StepSize(jnp.ones_like(number), jnp.ones_like(number))
         return InteriorState(problem.layout, unused, evals(problem, 1, 0), path, scaling)

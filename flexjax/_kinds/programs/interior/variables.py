@@ -74,8 +74,10 @@ def predicted_active_set(model: BoundedModel, at: Iterate, direction: Iterate) -
     return model.active_set(rates[0] < rates[1])
 
 
-def first_iterate(model: BoundedModel, z: Vector, size: Scalar) -> tuple[Iterate, Vector]:
-    """A point near z and well inside its bounds, and F there. `size` is that of the data."""
+def first_iterate(
+    model: BoundedModel, z: Vector, size: Scalar, depth: Scalar | float
+) -> tuple[Iterate, Vector]:
+    """A point near z and inside its bounds, and F there. `size` is that of the data."""
     product = size**2
     if model.is_affine:
         z = model.projected(z)
@@ -87,7 +89,7 @@ def first_iterate(model: BoundedModel, z: Vector, size: Scalar) -> tuple[Iterate
         )
         length, cost = maxima(*sides)
         size, product = jnp.where(model.is_dual == model.is_flipped, length, cost), length * cost
-    inset = jnp.minimum(size, 0.25 * (model.upper - model.lower))
+    inset = depth * jnp.minimum(size, 0.25 * (model.upper - model.lower))
 
     def inside(share: Scalar) -> tuple[Vector, Vector, Scalar]:
         # From a start that is exactly symmetric, as when two players meet head-on, the iterates
