@@ -119,7 +119,7 @@ def programs(options):
     import qpax
 
     def by_qpax(run, backend):
-        options = (dict(solver_tol=x, target_kappa=x, backend=backend) for x in (1e-6, 1e-7, 1e-8))
+        options = (dict(solver_tol=x, target_kappa=x, backend=backend) for x in (1e-7, 1e-8, 1e-9))
         runs = (run("qpax", partial(qpax.solve_qp_primal, **x)) for x in options)
         return loosest(runs, PROGRAM_ACCURACY)
 
@@ -133,6 +133,20 @@ def programs(options):
             yield Row(work, mine, run("Moreau", moreau_for(n, equations, n)), PROGRAM_ACCURACY)
 
 
+def planted_gradients(data, z):
+    """Of ‖z‖² in q, from the KKT system of the rows that bind."""
+    P, _, E, _, G, _ = data
+    A = np.concatenate([E, G[:, : z.shape[1] // 2]], 1)
+    K = np.block([[P, A.mT], [A, 0 * A @ A.mT]])
+    return -np.linalg.solve(K, np.c_[2 * z, 0 * A[..., 0]][..., None])[:, : z.shape[1], 0]
+
+
 def timed(data, z, name, solve):
-    error = lambda result, *_: np.abs(result[1] - z).max(1)
+    """A gradient may be a hundred times further off than a value, beside its largest entry."""
+    truth = planted_gradients(data, z)
+
+    def error(result, *_):
+        of_gradient = np.abs(result[0] - truth).max(1) / np.abs(truth).max(1)
+        return np.maximum(np.abs(result[1] - z).max(1), of_gradient / 100)
+
     return jitted_over_seeds(name, with_gradient(jax.vmap(solve), 1), [data], error)

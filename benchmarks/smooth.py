@@ -22,7 +22,7 @@ RESIDUAL = 1e-8
 
 
 def baselines(options):
-    """FLEX and Prox-FLEX with Anderson II, as the paper runs them. The error is the residual."""
+    """FLEX and Prox-FLEX with Anderson II, as the paper runs them."""
     peers = {"EG": fx.EG(), "GRAAL": fx.GRAAL(), "aGRAAL": fx.AdaptiveGRAAL(), "EG-AA": fx.EGAA()}
     for work, problem, ours in [
         ("FLEX, minimax 20", fx.gallery.quadratic_minimax(20, 1e-4), fx.FLEX(fx.Anderson(20))),
@@ -34,10 +34,13 @@ def baselines(options):
 
 
 def to_residual(name, problem, solver):
+    """The error is the natural residual of the answer, not what the solver reports."""
     solve = lambda problem: fx.solve(problem, None, solver, atol=RESIDUAL, max_steps=200_000)
     program, compile_seconds = compiled(solve, problem := jax.device_put(problem))
     solution, seconds = clock(program, problem)
-    return Run(name, seconds, solution.residual, compile_seconds, not solution.success)
+    z, F = (np.hstack(x) for x in (solution.value, problem.F(solution.value)))
+    error = np.linalg.norm(F if problem.prox is None else z - problem.prox(z - F, 1.0))
+    return Run(name, seconds, error, compile_seconds, not solution.success)
 
 
 def minimax(options):
@@ -109,7 +112,7 @@ def numpy_parts(X, y, weight):
 
 
 def fista_path(F, prox, z, lipschitz, stride=50):
-    """In NumPy with sparse products, which on a9a is faster than `flexjax.FISTA`."""
+    """In NumPy with sparse products, and with the restarts of O'Donoghue and Candès (2015)."""
     y, t = z, 1.0
     while True:
         for _ in range(stride):
@@ -117,6 +120,8 @@ def fista_path(F, prox, z, lipschitz, stride=50):
                 prox(y - F(y) / lipschitz, 1 / lipschitz),
                 (1 + np.sqrt(1 + 4 * t * t)) / 2,
             )
+            if (y - new) @ (new - z) > 0:
+                t = next_t = 1.0
             z, y, t = new, new + (t - 1) / next_t * (new - z), next_t
         yield z
 
@@ -142,7 +147,7 @@ def logistic(options):
             named = by_flexjax("flexjax", problem, fx.ProxFLEX(fx.Anderson(6)), error, accuracy)
             yield Row(f"{work}, with Anderson", named, peer, accuracy)
         else:
-            peer = by_iterating("FISTA", fista_path(*parts), error, accuracy)
+            peer = by_iterating("NumPy FISTA", fista_path(*parts), error, accuracy)
         yield Row(work, mine, peer, accuracy)
         for solver in ("liblinear", "newton-cholesky") if factor == 1 else ("liblinear",):
             yield Row(work, mine, by_scikit_learn(solver, X, y, weight, error, accuracy), accuracy)

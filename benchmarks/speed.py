@@ -120,7 +120,7 @@ def main():
         for row in SUITES[name](options):
             lines.append(line(row))
             print(lines[-1], flush=True)
-            if name in CHARTED and "with Anderson" not in row.work:
+            if name in CHARTED and not row.peer.name.startswith("NumPy"):
                 charted.append(row)
     (options.out / "speed.md").write_text("\n".join(lines) + "\n")
     if charted:
