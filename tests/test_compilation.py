@@ -11,7 +11,6 @@ import pytest
 
 import flexjax as fx
 from benchmarks.jobs import JOBS, arguments
-from flexjax._kinds.games.logit import LogitGame
 
 from .helpers import close
 
@@ -51,19 +50,19 @@ def test_a_job_keeps_to_its_budget_of_operations(name):
     assert 100 < len(re.findall(r'= "?(?:stablehlo|chlo)\.(?!constant)', text)) <= BUDGETS[name]
 
 
-def test_without_jit_a_fallback_is_traced_only_if_some_member_needs_it(monkeypatch):
-    calls, fall_back = [], LogitGame.fall_back
-    monkeypatch.setattr(LogitGame, "fall_back", lambda *args: calls.append(1) or fall_back(*args))
-
-    def first_action(A, temperature):
-        solution = fx.solve(fx.problems.matrix_game(A, temperature=temperature))
-        return solution.value[0][0], solution.success
-
+def test_without_jit_a_fallback_is_compiled_only_if_some_member_needs_it(caplog):
     games = np.random.default_rng(0).standard_normal((9, 3, 4), "f")
-    slopes, success = jax.vmap(jax.grad(first_action, has_aux=True))(games, np.ones(9, "f"))
-    assert success.all() and np.isfinite(slopes).all() and not calls
+    solve = lambda A, t: fx.solve(fx.problems.matrix_game(A, temperature=t)).success
+
+    def compiles(temperatures):
+        caplog.clear()
+        with jax.log_compiles():
+            assert jax.vmap(solve)(games, temperatures).all()
+        return "Compiling" in caplog.text
+
     # Newton's method cannot take a temperature of zero.
-    assert jax.vmap(first_action)(games, np.arange(9, dtype="f"))[1].all() and calls
+    warm, from_zero = np.ones(9, "f"), np.arange(9, dtype="f")
+    assert [compiles(x) for x in (warm, 2 * warm, from_zero, from_zero)] == [True, False] * 2
 
 
 @pytest.mark.slow

@@ -7,7 +7,6 @@ import pytest
 import scipy.sparse as sp
 
 import flexjax as fx
-from flexjax._kinds.programs.active_set.kind import DenseProgram
 from flexjax.problems import quadratic_program
 
 from ..helpers import TOL, both_dtypes, close, f32, quiet_solve
@@ -122,19 +121,26 @@ def test_the_default_hands_over_only_the_members_that_it_cannot_finish():
 
 
 @pytest.mark.parametrize("in_lanes", [False, True])
-def test_a_matrix_that_the_batch_shares_is_factorised_outside_it(in_lanes, request, monkeypatch):
+def test_a_matrix_that_the_batch_shares(in_lanes, request):
     if in_lanes:
         request.getfixturevalue("accelerator_schedule")
-    tables, attempt = [], DenseProgram.attempt
-    monkeypatch.setattr(
-        DenseProgram, "attempt", lambda x, *a: tables.append(x.shared) or attempt(x, *a)
-    )
     P, _, *rest = draw(0)
     costs = np.stack([draw(seed)[1] for seed in range(9 + in_lanes)])
     problem = lambda q: quadratic_program(P, q, *rest[:3], fx.prox.Box(*rest[3:]))
     z = jax.vmap(lambda q: fx.solve(problem(q), solver=fx.ActiveSet()).value.z)(costs)
     close(z, np.stack([by_enumeration(P, q, *rest) for q in costs]))
-    assert tables and None not in tables
+
+
+def test_a_matrix_that_the_batch_shares_is_factorised_outside_it():
+    def solve(P, q):
+        program = quadratic_program(P, q, np.ones((3, 7)), None, 1.0)
+        return fx.solve(program, solver=fx.ActiveSet()).value.z
+
+    def batched_matrices(P, axis):
+        traced = jax.jit(jax.vmap(solve, (axis, 0))).trace(P, np.ones((256, 7)))
+        return traced.lower(lowering_platforms=("cuda",)).as_text().count("256x7x7x")
+
+    assert 10 * batched_matrices(np.eye(7), None) < batched_matrices(np.ones((256, 7, 7)), 0)
 
 
 def test_a_step_is_a_pivot():

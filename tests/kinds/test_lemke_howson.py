@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import flexjax as fx
-from flexjax._kinds.games import general_sum
 from flexjax.problems import normal_form
 
 from ..helpers import TOL, both_dtypes, close, f32, quiet_solve
@@ -56,11 +55,13 @@ def test_the_derivative_on_the_support():
     close(found, jax.jacrev(on_support)(EXAMPLE), 1e-5)
 
 
-def test_the_default_falls_back_on_it_where_the_logit_path_is_lost(monkeypatch):
-    monkeypatch.setattr(general_sum, "follow_path", lambda _, z0, *rest: (z0, jnp.int32(7)))
-    solution = fx.solve(normal_form(EXAMPLE), max_steps=123)
-    assert solution.success and solution.steps == 9
-    close(solution.value, PURE)
+def test_the_default_falls_back_on_it_where_the_logit_path_is_lost():
+    """These payoffs span six orders of magnitude. The path alone solves about 165 of the games."""
+    rng, shape = np.random.default_rng(0), (200, 2, 5, 5)
+    games = f32(rng.standard_normal(shape) * 10 ** rng.uniform(0, 6, shape))
+    solution = jax.vmap(lambda payoffs: fx.solve(normal_form(payoffs)))(games)
+    missed = regrets(games, *solution.value) / np.abs(games).max((1, 2, 3))
+    assert solution.success.sum() >= 185 and missed[solution.success].max() < 1e-5
 
 
 def test_a_walk_that_is_cut_short_gives_a_feasible_profile():
