@@ -51,7 +51,7 @@ def test_four_devices():
     ],
 )
 def test_each_kind_on_each_kind_of_mesh(kinds):
-    run_together(kinds.split(), program=("-m", "tests.schedule.kinds_on_a_mesh"))
+    run_together(kinds.split(), program=("-m", "tests.jax.kinds_on_a_mesh"))
 
 
 @pytest.mark.slow
