@@ -29,7 +29,7 @@ from ._problem import Problem
 from ._solution import ConvergenceWarning, History, Solution, Status
 from ._solve import solve
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "EAG",

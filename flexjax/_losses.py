@@ -48,7 +48,8 @@ def arrays_in(tree: PyTree) -> list[Array]:
 
 
 def inside_domain(value: Array, slopes: PyTree) -> PyTree:
-    # An infinite cost times an amount of zero is NaN as well, but that point is a fair one.
+    # A NaN loss marks a point outside the domain, unless a slope is infinite. Then it is an
+    # infinite cost times an amount of zero, and the point is valid.
     infinite = jnp.array([jnp.any(jnp.isinf(x)) for x in jax.tree.leaves(slopes)], bool)
     outside = jnp.any(jnp.isnan(value)) & ~jnp.any(infinite)
     return jax.tree.map(lambda x: jnp.where(outside, jnp.nan, x), slopes)

@@ -63,13 +63,14 @@ def solve(
         z0: The start, any pytree of real arrays. By default `problem.start`.
         solver: By default the structure picks the method: simplex or Newton for a matrix
             game, active set for a small dense quadratic program, interior point for other
-            constraints, and otherwise a `ProxFLEX`. It scales the problem itself. The paper's
-            methods, if you name them, run in your units.
+            constraints, and otherwise Newton's or Anderson's steps under the paper's
+            safeguard. It scales the problem itself. The paper's methods, if you name them,
+            run in your units.
         atol: The absolute tolerance, in the units of F.
         rtol: The relative tolerance. By default 1e-9 in float64 and 4e-6 in float32.
         max_steps: The most steps to take. By default 10,000 for the default solver,
             100,000 for one that you name, 1,000 with `Unrolled`, and 500 for a small CVXPY
-            model with cones.
+            model with cones. The simplex method ends by itself, and ignores it.
         adjoint: How derivatives are computed: `Implicit()` or `Unrolled()`.
         history: Whether to record each step in `solution.history`.
         progress: Whether to draw a progress bar on standard error.
@@ -95,9 +96,9 @@ def solve(
         max_steps = usual if solver is None else 100_000
         max_steps = 1_000 if isinstance(adjoint, Unrolled) else max_steps
     require_count(max_steps, "max_steps", 0)
-    is_stated = isinstance(problem, Problem) and isinstance(problem.F, AbstractOperator)
-    start = problem.start if is_stated and z0 is None else z0
-    larger = problem.F.with_multipliers(start) if is_stated else None  # pyright: ignore
+    has_structure = isinstance(problem, Problem) and isinstance(problem.F, AbstractOperator)
+    start = problem.start if has_structure and z0 is None else z0
+    larger = problem.F.with_multipliers(start) if has_structure else None  # pyright: ignore
     if larger is not None:
         problem, z0 = Problem(*larger[:2]), larger[2]
 

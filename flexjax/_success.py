@@ -6,7 +6,8 @@ in their last digits, in whatever units they came. Complementarity is part of th
 subgradient, so it can cancel F only where a constraint is really active.
 
 Second, such a change in the data must not move the solution far. Each kind of problem measures
-both in its own way, and brings them here as `Evidence`.
+both in its own way. Games, programs and affine layers pass that `Evidence` to `accepts`. The two
+general kinds measure the distance only if the errors are small, so they call its parts in turn.
 """
 
 from typing import NamedTuple

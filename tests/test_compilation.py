@@ -30,7 +30,7 @@ BUDGETS = {
     "a network layer, gradient": 4700,
     "a convolutional layer, gradient": 2350,
     "a sparse QP, gradient": 4650,
-    "two robots, gradient": 6400,
+    "two robots, gradient": 6100,
 }
 
 

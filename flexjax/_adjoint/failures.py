@@ -1,8 +1,9 @@
-"""Keep a member that failed out of a batch's derivative, and make its own derivative NaN.
+"""A failed member adds nothing to a gradient if its cotangent is zero, and else makes it NaN.
 
 Its data or its point may hold a NaN, which a cotangent of zero would not cancel. Masking its own
 tangents is enough for its own data. But masking a tangent that the batch shares, such as that of
-a network's weights, would copy it for each member. There it borrows a successful member's data.
+a network's weights, would copy it for each member. So if there is such a tangent, the failed
+member's data are replaced by those of the first successful member, whose linearisation is finite.
 """
 
 import equinox as eqx
@@ -24,7 +25,7 @@ def isolated(is_live: Flag, primals: PyTree, tangents: PyTree) -> tuple[PyTree, 
 
     @custom_vmap
     def plan(is_live: Flag, arrays: list[Array]) -> list[tuple[Flag, Flag, Array]]:
-        """For each array: whether its tangent counts, whether it is kept, and what stands in."""
+        """For each array: whether to pass its tangent, whether to keep it, and its replacement."""
         # A constant would lack the mesh that `vmap` needs over an explicit axis.
         return [(is_live, is_live | True, x) for x in arrays]
 
@@ -54,8 +55,8 @@ def isolated(is_live: Flag, primals: PyTree, tangents: PyTree) -> tuple[PyTree, 
 def nan_if(has_failed: Flag, tangents: PyTree, like: Vector) -> Vector:
     """A tangent that is NaN if the solve has failed, and else zero.
 
-    In reverse mode it sends NaN to all the data, unless its cotangent is zero. A NaN counts as zero
-    there, since masking a loss turns an infinite slope into one.
+    In reverse mode it sends NaN to all the data, unless its cotangent is zero. A NaN cotangent
+    counts as zero, since masking a loss that has an infinite slope gives 0 × ∞ = NaN.
     """
     arrays = jax.tree.leaves(eqx.filter(tangents, eqx.is_inexact_array))
     total = sum(jnp.sum(x).astype(like.dtype) for x in arrays)

@@ -81,23 +81,25 @@ class Implicit(AbstractAdjoint):
         self, kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Request
     ) -> Outcome:
         require_no_batch_collective(problem.user_programs)
-        return _solve((problem, kind, z0, request), adjoint=self)
+        return _differentiable((problem, kind, z0, request), adjoint=self)
 
 
 @eqx.filter_custom_jvp
-def _solve(inputs: tuple, *, adjoint: Implicit) -> Outcome:
+def _differentiable(inputs: tuple, *, adjoint: Implicit) -> Outcome:
     problem, kind, z0, request = inputs
     return kind.solve(problem, z0, request)
 
 
-@_solve.def_jvp
+@_differentiable.def_jvp
 @full_precision()
-def _solve_jvp(primals: tuple, tangents: tuple, *, adjoint: Implicit) -> tuple[Outcome, Outcome]:
+def _differentiable_jvp(
+    primals: tuple, tangents: tuple, *, adjoint: Implicit
+) -> tuple[Outcome, Outcome]:
     ((problem, kind, z0, request),), change = primals, tangents[0][0]
     moves = bool(jax.tree.leaves(eqx.filter(change, eqx.is_array)))
     keeps_factor = request.keeps_factor or (moves and not adjoint.matrix_free)
     inputs = problem, kind, z0, dataclasses.replace(request, keeps_factor=keeps_factor)
-    outcome, dz = _solve(inputs, adjoint=adjoint), None
+    outcome, dz = _differentiable(inputs, adjoint=adjoint), None
     if moves:
         held = outcome._replace(
             history=None, factor=None if adjoint.matrix_free else outcome.factor

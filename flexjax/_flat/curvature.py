@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+from .._jax.branches import unless
 from .._linalg.base import Linear
 from .._linalg.sparse import Sparse, with_entries
 from .._util.arrays import Count, Flag, Matrix, Scalar, Vector, divide, eps, irregular, select
@@ -54,8 +55,9 @@ def descent(
 ) -> Descent:
     """A move along which some player's loss curves downward, at the point prox(v, 1).
 
-    J is the Jacobian, with rows of about unit length. `joint` is any symmetric part of it that
-    holds all the players' own Hessians. It is tested first, which settles convex losses.
+    J is the Jacobian, with rows of about unit length. `joint` multiplies by a symmetric matrix
+    whose diagonal blocks are the players' own Hessians. It is tested first, since if it has no
+    negative curvature, no player has.
     v is known only up to `doubt`, so a constraint that holds by less than that counts as inactive.
     """
     inward, owners = _inward(problem, v, doubt), jnp.asarray(players.owners)
@@ -68,7 +70,7 @@ def descent(
         own = lambda x: jnp.where(is_own & ~is_dual, x, 0)
         product = joint
         if players.count > 1:
-            product = lambda x: lax.cond(player == _EVERYONE, joint, J, x)
+            product = lambda x: unless(player == _EVERYONE, joint(x), lambda: J(x))
 
         def hessian(x: Vector) -> Vector:
             image = product(own(x))

@@ -85,7 +85,7 @@ class Face(NamedTuple):
     jacobian: Matrix | Sparse
     dP: Linear
     step: Scalar
-    is_free: Mask  # the entries that the prox does not clamp
+    is_moving: Mask  # the entries that the prox does not clamp
     is_tied: Mask  # those that it ties together, so that its derivative rounds too
 
     def regularisation(self) -> Vector:
@@ -93,28 +93,28 @@ class Face(NamedTuple):
 
         Float64 can afford a wider margin than float32.
         """
-        ones = self.is_free.astype(self.step.dtype)
+        ones = self.is_moving.astype(self.step.dtype)
 
         def equilibrate(_: Count, scaling: Vector) -> Vector:
             return scaling * divide(1, scaling * spread(self.jacobian, scaling), 1.0) ** 0.5
 
         lengths = spread(self.jacobian, ones)
         slopes = divide(1, repeat(4, equilibrate, ones) ** 2)
-        has_own_size = self.is_free & ~self.is_tied & (lengths > 0)
+        has_own_size = self.is_moving & ~self.is_tied & (lengths > 0)
         margin = (12 if ones.dtype == jnp.float32 else 128) * eps(ones)
         return margin * jnp.where(has_own_size, slopes, jnp.maximum(lengths, 0.5 / self.step))
 
     def system(self, solve: Linear) -> System:
         """In the units of F. `solve` is that of `newton_system`."""
-        J, dP, step, free = self.jacobian, self.dP, self.step, lambda x: jnp.where(is_free, x, 0)
-        is_free = self.is_free
+        J, dP, step, is_moving = self.jacobian, self.dP, self.step, self.is_moving
+        free = lambda x: jnp.where(is_moving, x, 0)
         return System(
             apply=lambda x: free(dP(J @ x) + (x - dP(x)) / step),
             solve=lambda b: free(solve(step * b)),
             spread=lambda x: jnp.hypot(
                 spread(J, free(x)), jnp.where(self.is_tied, x / step, 0) / 4
             ),
-            is_moving=is_free,
+            is_moving=is_moving,
         )
 
 
@@ -122,10 +122,10 @@ def face_at(problem: FlatProblem, jacobian: Matrix | Sparse, v: Vector, step: Sc
     """The face on which the prox of v lies."""
     _, dP = linearise(lambda v: problem.prox(v, step), v, has_forward_derivative(problem))
     is_tied = problem.where(lambda prox: not prox.is_entrywise)
-    is_free = dP(jnp.asarray(irregular(v, 1))) != 0
+    is_moving = dP(jnp.asarray(irregular(v, 1))) != 0
     if not all(prox.is_entrywise for prox in problem.proxes):  # One probe could cancel by chance.
-        is_free |= dP(jnp.asarray(irregular(v, 2))) != 0
-    return Face(without_infinities(jacobian), dP, step, is_free, is_tied)
+        is_moving |= dP(jnp.asarray(irregular(v, 2))) != 0
+    return Face(without_infinities(jacobian), dP, step, is_moving, is_tied)
 
 
 def factorised(problem: FlatProblem, z: Vector, at: NaturalMap) -> tuple[AbstractInverse, System]:

@@ -1,4 +1,4 @@
-"""A problem on flat vectors of one dtype: the only kind that the solvers see."""
+"""A problem on flat vectors of one dtype: the only form that the solvers see."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -183,7 +183,8 @@ def stage(fn: Callable[..., Array], parameters: PyTree, *inputs: Any) -> Staged:
             "A function of the problem uses a `jax.new_ref` from outside, but must be pure: "
             "read the reference first, as `value = ref[...]`, and use that."
         )
-    # A traced Python number is still a number inside a derivative rule, which would pass it by.
+    # A derivative rule sees a traced Python number as a plain number, which Equinox's filters
+    # would take for static. Copying makes it an array.
     is_plain = lambda x: eqx.is_array(x) and (x.ndim > 0 or is_concrete(x))
     consts = [x if is_plain(x) else jnp.copy(x) for x in closed.consts]
     data = [*consts, *leaves]

@@ -22,7 +22,7 @@ from .jaxprs import equations_in
 _MUST_ASK = tuple(map(int, jaxlib.version.__version__.split(".")[:2])) < (0, 12)
 LIBRARY_SIZE = 4096  # from this many entries on, XLA hands a sum to a library
 LARGEST_INLINED = 32  # rows of a matrix, above which a library factorises it faster
-_LARGEST = 127  # unknowns, so that 32 past steps stay below that
+_LARGEST = 127  # unknowns, so that 32 past steps stay below `LIBRARY_SIZE`
 _DTYPES = {"bool", "int32", "int64", "uint32", "uint64", "float32", "float64"}
 _PRIMITIVES = frozenset(
     """

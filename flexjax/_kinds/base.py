@@ -94,7 +94,7 @@ class AbstractKind(eqx.Module):
     def fall_back(
         self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
     ) -> Outcome:
-        """Another try where `first` has stalled, within the steps left. It keeps no factor."""
+        """Another try, where `first` has a status in `handed_on`. It keeps no factor."""
         raise NotImplementedError
 
     def resume(self, problem: FlatProblem, z0: Vector, request: Request, first: Outcome) -> Outcome:
@@ -145,7 +145,7 @@ def _attempt(kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Requ
 def _fall_back(
     kind: AbstractKind, problem: FlatProblem, z0: Vector, request: Request, first: Outcome
 ) -> Outcome:
-    """If both tries fail, the one with the smaller residual stands."""
+    """If both fail, we return the point with the smaller residual, and the second's status."""
     second = kind.fall_back(problem, z0, request, first)
     is_final = jnp.isin(second.status, jnp.array(_VERDICTS, jnp.int32))
     is_better = is_final | (second.residual < first.residual)

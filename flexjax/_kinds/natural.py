@@ -30,7 +30,7 @@ class AbstractNatural(AbstractKind):
         return active_set.linearise(problem, point)
 
     def linear_solve(self, system: Linearised) -> LinearSolve:
-        if system.outcome.factor is None and not system.iteration.is_chosen:
+        if system.outcome.factor is None and not system.iteration.matrix_free:
             system = system.holding(*scheduled(_factor_and_rank, system, on_cpu=self.on_cpu))
         return by_factor(system, least_squares_if_singular)
 

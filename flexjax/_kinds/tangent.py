@@ -38,7 +38,7 @@ Try = Callable[["Linearised", Vector, bool], Vector]  # for one member
 class Iteration(NamedTuple):
     """How a matrix-free solve goes."""
 
-    is_chosen: bool | None = None  # True forbids a factor, and False demands one
+    matrix_free: bool | None = None  # True forbids a factor, and False demands one
     rtol: float | None = None
     max_steps: int = MOST_ITERATIONS
     may_be_rough: bool = False  # whether running out of steps gives the best iterate
@@ -56,7 +56,7 @@ class Linearised(eqx.Module):
 
     @property
     def like(self) -> jax.ShapeDtypeStruct | None:
-        """The shape of a solve's result. Stating it spares tracing the direction that is unused."""
+        """The shape of a solve's result. Stating it spares tracing a transpose that is unused."""
         return None if self.problem.effects else self.problem.layout.vector
 
     def operator(self, transposed: bool) -> Linear:
@@ -73,7 +73,7 @@ class Linearised(eqx.Module):
 
 def by_factor(system: Linearised, second: Try | None = None) -> LinearSolve:
     """The factor in hand, and `second` where that is to blame. The user may forbid factors."""
-    if system.iteration.is_chosen:
+    if system.iteration.matrix_free:
         return by_iteration(system, least_squares)
     first = by_one_try(system, with_factor)
     return first if second is None else or_second_try(system, first, second)
@@ -138,14 +138,14 @@ def least_squares_if_singular(system: Linearised, b: Vector, transposed: bool) -
 
 
 def _or_least_squares(x: Vector, system: Linearised, b: Vector, transposed: bool) -> Vector:
-    # Least squares would take a slope that is only gentle for none, and be silently wrong.
+    # The factor's rank knows better than LSQR whether a small slope is real, and must be kept.
     is_done = all_finite(x) | (system.outcome.rank != Rank.SINGULAR.value)
     b = jnp.where(is_done, 0, b)
     return unless(is_done, x, lambda: least_squares(system, b, transposed))
 
 
 def least_squares(system: Linearised, b: Vector, transposed: bool) -> Vector:
-    """By LSQR, which needs the transpose too."""
+    """By LSQR. With no rank to go by, it counts only a slope within rounding of zero as none."""
     _, rtol, max_steps, may_be_rough = system.iteration
     precision = system.problem.precision
     if not has_reverse_derivative(system.problem):
@@ -157,14 +157,14 @@ def least_squares(system: Linearised, b: Vector, transposed: bool) -> Vector:
 
 def with_bicgstab(system: Linearised, b: Vector, transposed: bool) -> Vector:
     """It is not even tried where the solve has found the Jacobian hard, and a factor can follow."""
-    is_chosen, share, max_steps, may_be_rough = system.iteration
+    matrix_free, share, max_steps, may_be_rough = system.iteration
     precision, apply = system.problem.precision, system.operator(transposed)
     is_easy = system.outcome.is_easy
     if share is None:  # The error is up to the condition number times the residual.
         usual = max(min(32 * precision, precision**0.5 / 10), 1e-10)
         share = jnp.where(is_easy, usual, jnp.asarray(usual / 30, b.dtype))
     # A factor is refined to the solve's own precision, which a narrower F does not have.
-    is_tried = is_easy | bool(may_be_rough or is_chosen or precision > eps(b))
+    is_tried = is_easy | bool(may_be_rough or matrix_free or precision > eps(b))
     budget = jnp.where(is_tried, jnp.int32(max_steps), 0)
     found = bicgstab(apply, b, share * norm(b), budget, precision)
     is_right = found.is_right

@@ -30,7 +30,8 @@ def fixed_point(f: Callable[..., PyTree], *, args: tuple[Any, ...] = ()) -> Prob
     """Find z = f(z, *args), for any pytree z. Pass `z0` to `solve`.
 
     This is `Problem(z − f(z))`, which is monotone if f is nonexpansive. It also says that F is in
-    the units of z, so the default solver starts with a step of 1 and spends nothing on a scaling.
+    the units of z, so above a few dozen unknowns the default solver starts with a step of 1, and
+    spends nothing on a scaling.
 
     Args:
         f: The map `f(z, *args)`. It returns a pytree shaped like z.

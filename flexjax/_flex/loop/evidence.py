@@ -48,7 +48,7 @@ class Verdict(NamedTuple):
     is_right: Flag
     excess: Scalar  # of the entries' errors over what is allowed
     has_underflowed: Flag
-    is_regular: Flag  # false if the Jacobian was found hard to solve with
+    is_easy: Flag  # false if the Jacobian was found hard to solve with
     cost: Evals
 
     @staticmethod
@@ -222,7 +222,7 @@ def _without_round_off(
     def swept() -> tuple[Vector, Evals]:
         clean = jnp.where(is_negligible, 0, z)
         other = jnp.abs(problem.error(clean, problem.F(clean), at.error - at.F, step))
-        # What an equation with data of its own depends on is small, but it is no round-off.
+        # A small entry is no round-off if an equation with a constant term fails without it.
         is_needed = jnp.any(terms.has_offset & (other > error + allowed + 0.01 * terms.size))
         return jnp.where(is_needed, error, jnp.fmin(error, other)), evals(problem, 1, 0)
 

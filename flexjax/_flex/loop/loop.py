@@ -45,7 +45,7 @@ class Run(NamedTuple):
     signs: Signs
     spent: Evals  # beyond those that the state counts
     status: Count
-    is_regular: Flag  # whether no test has found the Jacobian hard to solve with
+    is_easy: Flag  # whether no test has found the Jacobian hard to solve with
 
 
 class Result(NamedTuple):
@@ -56,7 +56,7 @@ class Result(NamedTuple):
     evals: Evals
     scaling: Scaling
     step_size: Scalar
-    is_regular: Flag
+    is_easy: Flag
     history: Rows | None
 
 
@@ -95,6 +95,7 @@ class Loop:
         def one_round(run: Run) -> Run:
             if self.options.max_steps > 0:
                 step = lambda steps: self.step(run, steps)
+                # Unlike `unless`, `lax.cond` keeps the NaN of an unused step out of a gradient.
                 steps = lax.cond(run.steps.wants_review, lambda steps: steps, step, run.steps)
                 run = run._replace(steps=steps)
             # Stopping is a decision, not a function to differentiate.
@@ -183,7 +184,7 @@ class Loop:
             signs=Signs.none(signs.residual, signs.ceiling, signs.is_valid),
             spent=run.spent + verdict.cost,
             status=status_from(signs, verdict, is_improving),
-            is_regular=run.is_regular & verdict.is_regular,
+            is_easy=run.is_easy & verdict.is_easy,
         )
         return run._replace(steps=self._recorded(run, run.steps))
 
@@ -212,7 +213,7 @@ class Loop:
             evals=state.evals + run.spent + evals(problem, int(state.candidate_is_estimate), 0),
             scaling=run.scaling,
             step_size=lax.stop_gradient(state.step_size.value),
-            is_regular=run.is_regular,
+            is_easy=run.is_easy,
             history=history,
         )
 

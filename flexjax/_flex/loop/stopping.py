@@ -66,7 +66,7 @@ class Signs(NamedTuple):
 
 def status_from(signs: Signs, verdict: Verdict, is_improving: Flag) -> Count:
     """Every way to end, in order. `is_improving` says that the test came nearer to passing."""
-    # The test is lenient with a stuck solver, which one that still improves has not earned.
+    # A stuck solver gets a looser test. That result must wait while the error is still falling.
     is_right = verdict.is_right & ~(signs.is_stuck & is_improving)
     endings = {
         Status.NONFINITE: signs.is_hopeless,

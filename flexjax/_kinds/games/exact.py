@@ -1,9 +1,9 @@
 """Zero-sum games without a temperature, by the simplex method. Its last tableau is the derivative.
 
-The fallback is to polish the strategies with that tableau, and then to pivot again with another
-margin for rounding. Payoffs in uneven units need a narrow one, and those of low rank a wide one.
-In a large game with many ties, hundreds of pivots can wear a float32 tableau out. There the general
-default is the last resort.
+If the test fails, `attempt` polishes the strategies twice with that tableau, and then pivots afresh
+with another margin for rounding. Payoffs in uneven units need a narrow one, and those of low rank a
+wide one. Each of these tries counts as a step, and `max_steps` does not limit them. In a large game
+with many ties, hundreds of pivots can wear a float32 tableau out. There Newton's method takes over.
 """
 
 from typing import ClassVar, NamedTuple
@@ -51,7 +51,9 @@ class _Tableau(AbstractInverse):
 
     def solve(self, b: Vector, transposed: bool = False) -> Vector:
         m, n, z = len(self.basis.columns), len(self.basis.rows), self.support.strategies
-        # The tableau inverts the skew part. Each player's mean moves the sum of the strategy.
+        # On the support the Jacobian is a centred skew matrix, plus 11ᵀ for each player. The
+        # tableau inverts the first, whose sign a transpose flips. The z-weighted mean of b is the
+        # change in a strategy's sum, which is taken along z.
         moves, b = self.basis.moves(b[:m], b[m:]), paired(b[:m], b[m:])
         x = jnp.where(self.support.actions, z * total(z * b) + (-moves if transposed else moves), b)
         return jnp.concatenate([x[0, :m], x[1, :n]])
@@ -87,7 +89,7 @@ class ExactGame(AbstractKind):
     ) -> Outcome:
         stated, active_set = game_of(problem), first.active_set
         start = self.value(problem, first.point, active_set)
-        # It aims lower than we ask, since it measures its errors otherwise.
+        # Newton's method gets a tighter tolerance, since its test differs from the game's.
         stricter = Request(Tolerance(0 * request.aim, request.aim / 8, False), request.options)
         assert self.fallback is not None
         found = self.fallback.resume(restated(problem, True), start, stricter, first)
@@ -186,7 +188,7 @@ def _on_simplices(z: Pair) -> Pair:
 
 
 def _centre_and_unit(costs: Matrix) -> tuple[Scalar, Scalar]:
-    """The centre is no larger than the game's value, so subtracting it loses no digit of that.
+    """The centre lies between zero and the game's value, so subtracting it loses no digit.
 
     The unit comes from the bounds on the value, which a huge payoff that masks an action leaves
     as they are.

@@ -73,7 +73,7 @@ class InPlay(NamedTuple):
 
     rows: Actions
     columns: Actions
-    centre: Scalar  # no larger than the game's value, so that it takes no digit from that
+    centre: Scalar  # between zero and the game's value, so that it takes no digit from that
 
     def costs(self, game: Game) -> Matrix:
         return jnp.where(self.rows[:, None] & self.columns[None], game.costs - self.centre, 0)

@@ -66,7 +66,8 @@ def first_basis(A: Matrix, margin: Scalar) -> Basis:
     inner = jnp.where(is_j[:, None], (~is_i).astype(A.dtype)[None], inner)
     right = jnp.where(is_j, 1, jnp.max(safest) - safest)
     # Unequal bounds break the ties on which a degenerate game would cycle (Charnes 1952). A game
-    # that starts with ties has very many, and needs them well apart from the ratios' padding.
+    # that starts with ties meets very many, so those bounds get larger nudges, which must exceed
+    # the padding of the ratio test.
     nudges = margin * jnp.where(right == 0, 128, 4).astype(A.dtype) * jnp.abs(irregular(right))
     right = jnp.stack([right + nudges, right], axis=1)
     objective = jnp.pad(jnp.where(is_i, -1, -reply), (0, 2))

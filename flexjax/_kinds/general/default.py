@@ -25,7 +25,8 @@ from .without_factor import FEW, WithoutFactor
 
 _SMALL = 256  # unknowns up to which Newton's direction serves an unrolled solve
 _STEP_OVERHEAD = 400_000  # in entries of F's data; fitted to the times of whole solves
-_MEMORY_OF_A_LAYER = 4  # Its members share F's cost, but each reads its own past steps.
+# Anderson's memory for a fixed point is small, since a batch shares F's weights but not its steps.
+_MEMORY_OF_A_LAYER = 4
 
 
 class Traits(NamedTuple):
@@ -67,30 +68,30 @@ def traits_of(problem: FlatProblem) -> Traits:
     )
 
 
-def default_kind(F: Traits, players: Players | None, maximiser: Mask | None) -> AbstractKind:
-    can_factorise = F.can_factorise and not F.is_narrow
+def default_kind(traits: Traits, players: Players | None, maximiser: Mask | None) -> AbstractKind:
+    can_factorise = traits.can_factorise and not traits.is_narrow
     # Products with the Jacobian gain little on a rotation, which multipliers are too.
-    is_rotation = F.is_bilinear or F.has_multipliers
-    prefers_factor = can_factorise and (is_rotation or F.is_sparse or F.size <= FEW)
-    if prefers_factor and not F.is_unrolled:
+    is_rotation = traits.is_bilinear or traits.has_multipliers
+    prefers_factor = can_factorise and (is_rotation or traits.is_sparse or traits.size <= FEW)
+    if prefers_factor and not traits.is_unrolled:
         return WithFactor(players)
 
-    fallback = WithFactor(players) if can_factorise and not F.is_unrolled else None
-    if F.is_unrolled and can_factorise and (prefers_factor or F.size <= _SMALL):
+    fallback = WithFactor(players) if can_factorise and not traits.is_unrolled else None
+    if traits.is_unrolled and can_factorise and (prefers_factor or traits.size <= _SMALL):
         direction = Newton()
-    elif F.is_bilinear or (maximiser is not None and fallback is None):
+    elif traits.is_bilinear or (maximiser is not None and fallback is None):
         direction = Halpern()
     else:
-        direction = Anderson(_affordable_memory(F))
+        direction = Anderson(_affordable_memory(traits))
     is_halpern = isinstance(direction, Halpern)
-    method = FLEX if F.is_free and isinstance(direction, Anderson) else ProxFLEX
-    if not (F.has_constant_jacobian or F.is_fixed_point):
+    method = FLEX if traits.is_free and isinstance(direction, Anderson) else ProxFLEX
+    if not (traits.has_constant_jacobian or traits.is_fixed_point):
         direction = Trusted(direction)
     setup = Setup(
         solver=method(Bounded(direction), backtracks=1 if method is FLEX else 0),
-        is_scaled=not F.is_fixed_point,
+        is_scaled=not traits.is_fixed_point,
         maximiser=maximiser,
-        window=None if fallback is None else _steps_per_factorisation(F),
+        window=None if fallback is None else _steps_per_factorisation(traits),
         # Between two of Halpern's restarts the error can stand still for long.
         patience=400 if is_halpern else 48,
         work=Halpern().steps if is_halpern else 1,
@@ -98,24 +99,26 @@ def default_kind(F: Traits, players: Players | None, maximiser: Mask | None) -> 
     return WithoutFactor(setup, players, fallback)
 
 
-def default_for_game(F: Traits, first: AbstractDirection | None) -> AbstractKind:
+def default_for_game(traits: Traits, first: AbstractDirection | None) -> AbstractKind:
     """For a matrix game that must be stepped. Its probabilities need no scaling."""
-    direction = Newton() if F.can_factorise else Halpern()
+    direction = Newton() if traits.can_factorise else Halpern()
     direction = direction if first is None else Handover(first, Newton(), window=1)
     return WithoutFactor(Setup(ProxFLEX(Bounded(direction), backtracks=0), is_game=True), None)
 
 
-def _affordable_memory(F: Traits) -> int:
+def _affordable_memory(traits: Traits) -> int:
     """Anderson's memory m. Reading it costs m × n a step, and each row saves less than the last.
 
     The two balance at a square root of what the rest of a step costs, per unknown.
     """
-    if F.is_fixed_point:
+    if traits.is_fixed_point:
         return _MEMORY_OF_A_LAYER
-    rest = (_STEP_OVERHEAD + F.data_size) / F.size
-    return min(max(int(math.sqrt(10 * rest)), 5), 10 if F.fits_dense else 20)
+    rest = (_STEP_OVERHEAD + traits.data_size) / traits.size
+    return min(max(int(math.sqrt(10 * rest)), 5), 10 if traits.fits_dense else 20)
 
 
-def _steps_per_factorisation(F: Traits) -> int:
+def _steps_per_factorisation(traits: Traits) -> int:
     """How many Anderson steps cost about as much as one of Newton's, and at least 32."""
-    return max(32, F.size // 8, F.size**3 // (200 * (F.data_size + 30 * F.size)))
+    return max(
+        32, traits.size // 8, traits.size**3 // (200 * (traits.data_size + 30 * traits.size))
+    )

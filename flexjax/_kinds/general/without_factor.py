@@ -26,8 +26,8 @@ from ..base import AbstractKind, Outcome, Request, blank_outcome
 from ..natural import AbstractNatural, with_new_factor
 from ..tangent import Linearised, LinearSolve, by_iteration
 
-# The unknowns up to which a factor serves. Products with the Jacobian are quicker from about 32 on
-# a network, but not yet at 64 on a market, and they take longer to compile.
+# Up to this many unknowns the default factorises. Matrix-free steps win from about 32 unknowns on a
+# network layer, but still lose at 64 on a Cournot market, and they take longer to compile.
 FEW = 48
 
 
@@ -69,9 +69,9 @@ class WithoutFactor(AbstractNatural):
 
     def linear_solve(self, system: Linearised) -> LinearSolve:
         iteration = system.iteration
-        if iteration.is_chosen is None and not factor_fits(system.problem):
-            system = dataclasses.replace(system, iteration=iteration._replace(is_chosen=True))
-        elif iteration.is_chosen is None and system.problem.layout.size > FEW:
+        if iteration.matrix_free is None and not factor_fits(system.problem):
+            system = dataclasses.replace(system, iteration=iteration._replace(matrix_free=True))
+        elif iteration.matrix_free is None and system.problem.layout.size > FEW:
             return by_iteration(system, with_new_factor)
         return super().linear_solve(system)
 
@@ -91,9 +91,7 @@ class WithoutFactor(AbstractNatural):
             at = NaturalMap(ones, end.step_size, v)
         ending = end.point, status, end.residual, end.steps, end.evals
         # No factor has shown the rank, so a singular Jacobian must be allowed for.
-        return Outcome(
-            *ending, at, jnp.int32(Rank.SINGULAR.value), end.is_regular, None, end.history
-        )
+        return Outcome(*ending, at, jnp.int32(Rank.SINGULAR.value), end.is_easy, None, end.history)
 
 
 def _is_saddle(problem: FlatProblem, z: Vector, players: Players) -> Flag:

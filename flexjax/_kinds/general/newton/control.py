@@ -16,7 +16,8 @@ from ..trust import MODEL_ERROR, trusted_share
 from .model import LinearModel
 
 _UPHILL = 0.7  # the cosine between a step and the F that it removes, above which it goes uphill
-_KICK = 0.1  # of the largest unknown, or of a tenth in the user's units
+# The move off a saddle, as a share of the largest unknown, or of 0.1 in the user's units if more.
+_KICK = 0.1
 
 
 class Ahead(NamedTuple):
@@ -97,10 +98,10 @@ def _downhill(model: LinearModel, path: Path, step: Step, players: Players, ahea
     bend = move @ (step.change - move) / face.step  # that of the prox
     if problem.is_dual is not None:  # A move that breaks an active constraint is no descent.
         breach = model.J @ jnp.where(problem.is_dual, 0, move)
-        bend += stiffness(move) * jnp.sum(jnp.where(problem.is_dual & face.is_free, breach**2, 0))
-    own, joint = (move @ (J @ move) for J in (own_hessians(model.J, players), model.J))
+        bend += stiffness(move) * jnp.sum(jnp.where(problem.is_dual & face.is_moving, breach**2, 0))
+    own, whole = (move @ (J @ move) for J in (own_hessians(model.J, players), model.J))
     # Players who push each other away make it steeper still.
-    own, curvature = (divide(bend + x, move @ move) for x in (own, jnp.minimum(own, joint)))
+    own, curvature = (divide(bend + x, move @ move) for x in (own, jnp.minimum(own, whole)))
     y = jnp.where(path.mu < -1.1 * curvature, path.y, ahead.path.y)
     steered = ahead._replace(path=path.restarted(y, -1.5 * curvature), is_held_back=jnp.array(True))
     # Near a stationary point the second-order test decides, since it sees every direction.

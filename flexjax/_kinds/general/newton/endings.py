@@ -24,13 +24,13 @@ class Progress(NamedTuple):
     distance: Scalar  # as the last pass measured it, or infinity
     nearest: Scalar  # the least distance so far
     patience: Count  # the passes that are left for making any progress
-    held_back: Count  # the steps so far that were
+    held_back: Count  # the steps so far that were shortened or refused
     blocked: Count  # the steps in a row that met a NaN
     kicks: Count
 
     @staticmethod
     def at_start(like: Vector) -> "Progress":
-        """A start has no earlier step to beat, so a small step from it counts as rounding."""
+        """`distance` starts at 0, so that a warm start can succeed without a shrinking step."""
         far, zero = jnp.full((), jnp.inf, like.dtype), jnp.int32(0)
         return Progress(far, jnp.zeros_like(far), far, zero + _PATIENCE_FAR_AWAY, zero, zero, zero)
 

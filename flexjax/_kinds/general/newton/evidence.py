@@ -32,7 +32,7 @@ class BackwardError(NamedTuple):
 
 
 class ForwardError(NamedTuple):
-    is_near: Flag  # whether the solution is, to the tolerance
+    is_near: Flag  # whether the solution lies within the tolerance
     rank: Count
     distance: Scalar  # Newton's step without its singular directions, relative to the unknowns
 
@@ -52,7 +52,7 @@ def backward_error_at(model: LinearModel, marks: Landmarks, rtol: Scalar) -> Bac
     terms = jnp.maximum(spread(J, sizes), jnp.abs(J @ y)) + jnp.minimum(
         16 * eps(y) / rtol, 1
     ) * jnp.abs(F)
-    # A row with no data of its own never cancels as its unknowns tend to zero.
+    # If Fᵢ(0) = 0, its error shrinks only as fast as its terms do, so it needs a floor.
     has_no_size = (marks.F_at_origin == 0) & (jnp.abs(F) > 0.1 * terms)
     allowed = terms = terms + jnp.where(has_no_size, eps(y) ** 0.6 * largest, 0)
     if not problem.is_free:
@@ -91,8 +91,8 @@ def forward_error_at(
     distance, rounding = worst(move - to_bound), worst(noise)
     weighted = jnp.maximum(_STRICTNESS, rounding / eps(y)) * distance
     weighted = jnp.where(distance >= _STILL_SHRINKING * before, 0, weighted)
-    # The samples are a whole rounding of every term, and a sum loses about half of that. But a
-    # singular direction beside ever gentler slopes may be just the gentlest of them.
+    # `responses` perturbs each term by a whole ε, and real rounding is about half of that. If the
+    # rank is not regular we double it instead, since a dropped direction may have a small slope.
     share = jnp.where(rank == Rank.REGULAR.value, 0.5, 2 * jnp.ones_like(rounding))
     is_right = is_near(weighted, jnp.maximum(distance, share * rounding), tolerance)
     is_right &= ~is_beside_a_wall(problem, y, model.F, jnp.where(system.is_moving, error, 0))

@@ -1,7 +1,11 @@
 """The loop. Each pass forms one Jacobian and one factor.
 
-The scaling, the step, the tests of success and the derivative all read those. A solve that fails
-makes one last pass at the point that it returns, so that it too ends with that point's factor.
+Newton's method solves 0 ∈ F(y) + μ(y − anchor) + ∂g(y), while μ falls and the anchor moves on. A
+`Path` holds those three. Each pass takes the Jacobian, offers its point to the safeguard, measures
+the backward error, factorises, judges the point, and steps.
+
+The scaling, the step, the tests of success and the derivative all read that one Jacobian and
+factor. After a failure one more pass, which `is_last`, makes them at the point that is returned.
 """
 
 from typing import NamedTuple
@@ -86,22 +90,30 @@ class Method:
         offer = offered(model, state.accepted, is_first, self.request.options.history)
         backward = backward_error_at(model, self.marks, self.rtol)
 
-        # Once the errors are small, the step is that of the problem itself, and tests the point.
-        is_met = meets_atol(offer.trial.residual, self.request.tolerance)
-        is_tested = ((backward.excess <= 1) & ~model.has_failed) | is_met | is_last
+        # Once the backward error passes, μ is 0, so that the step estimates the distance to go.
+        has_met_atol = meets_atol(offer.trial.residual, self.request.tolerance)
+        is_tested = ((backward.excess <= 1) & ~model.has_failed) | has_met_atol | is_last
         path = select(is_tested, model.path._replace(anchor=model.path.y, mu=0), model.path)
         step = newton_step(model.problem, path, model.F, model.J, self.one)
-        judged = self.judged(model, step, backward, offer, progress, is_tested, is_met)
+        judged = self.judged(model, step, backward, offer, progress, is_tested, has_met_atol)
 
         is_over = judged.is_right | is_last
         onward = lambda: self.ahead(model, path, step, backward, judged, progress)
         ahead = unless(is_over, Ahead.freely(path), onward)
         is_far = backward.excess * self.rtol > eps(model.F) ** 0.5
-        signs = backward.excess, is_far, judged.forward.distance, ahead, offer.has_gained
-        progress = progress.after(*signs, judged.is_saddle)
+        progress = progress.after(
+            backward.excess,
+            is_far,
+            judged.forward.distance,
+            ahead,
+            offer.has_gained,
+            judged.is_saddle,
+        )
         outcome = self.outcome(state, model, step, offer, judged, ahead)
-        is_out = outcome.steps >= self.request.options.max_steps
-        failure = failure_at(model, backward, progress, offer, judged.forward, is_first, is_out)
+        is_out_of_steps = outcome.steps >= self.request.options.max_steps
+        failure = failure_at(
+            model, backward, progress, offer, judged.forward, is_first, is_out_of_steps
+        )
         path = ahead.path.times(model.metric.scaling)
         path = select(failure == RUNNING, path, path.restarted(offer.accepted.best, path.mu))
         metric = model.metric._replace(gamma=offer.next_gamma)
@@ -115,7 +127,7 @@ class Method:
         offer: Offer,
         progress: Progress,
         is_tested: Flag,
-        is_met: Flag,
+        has_met_atol: Flag,
     ) -> Judged:
         """The first-order test, unless a stated `atol` is met, and then the second-order one."""
         tolerance = self.request.tolerance._replace(rtol=self.rtol)
@@ -127,7 +139,7 @@ class Method:
             Descent.none(model.F),
         )
         is_near = forward.is_near & (self.request.tolerance.rtol is not None)
-        is_stationary = (is_near | is_met) & (offer.trial.residual < jnp.inf)
+        is_stationary = (is_near | has_met_atol) & (offer.trial.residual < jnp.inf)
         if (players := self.players) is not None:
             test = lambda: descent_at(model, step, backward, players)
             descent = unless(~is_stationary, descent, test)

@@ -21,7 +21,7 @@ _LAST_RESCALING = 4096  # From this pass on the scaling is constant, as the theo
 
 class Metric(NamedTuple):
     scaling: Vector  # the user's z over ours
-    gamma: Scalar  # the step size of the extragradient step, and of V
+    gamma: Scalar  # of the safeguard alone; Newton's is 1, since the rows have unit length
     rows: Vector  # the lengths of the Jacobian's rows when this scaling was chosen
     infinite: Mask  # the entries of F that were infinite at the start
 
