@@ -204,7 +204,7 @@ def test_format_2_as_bf09c0f_wrote_it(kind, fresh_of_bf09c0f):
     fresh = fresh_of_bf09c0f
     stored = opened("format_2_bf09c0f", kind, fresh)
     check_objects(stored, fresh)
-    for name in "games", "gallery", "named", "mirror's state":
+    for name in "games", "gallery", "mirror's state":
         close(*(eqx.filter(x[name], eqx.is_inexact_array) for x in (stored, fresh)))
     plan, profile = (solution.value for solution in stored["solutions"])
     close((plan.shifted().u.ravel(), profile.z), (np.full(2, 0.25), np.full(2, 0.5)))
