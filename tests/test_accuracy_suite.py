@@ -102,6 +102,13 @@ def test_nearly_dependent_rows_do_not_pass_for_redundant_ones(dtype, rows, seeds
 
 
 @pytest.mark.slow
+def test_a_singular_problem_is_solved_as_far_as_its_gradient_needs():
+    """At this seed, an image that is right to 2e-4 has a gradient that is more than 1% off."""
+    last = accuracy.trial(FAMILIES["learned: total variation"], np.float32, 19, 1)[-1]
+    assert last.gradient_verdict == "right"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", ["redundant rows", "redundant rows, rounded"])
 def test_redundant_rows_are_solved_in_float64(rows):
     outcomes = accuracy.trial(FAMILIES[f"quadratic_program: {rows}"], np.float64, 120, SEED)

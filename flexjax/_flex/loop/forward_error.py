@@ -24,7 +24,7 @@ _SHARE = 0.03  # of one direction's part of the random error, which the solve ma
 
 class Distance(NamedTuple):
     relative: Scalar  # to the size of each unknown, for the worst of them
-    condition: Scalar  # that distance over the relative error which caused it, or 1 if not known
+    condition: Scalar  # that distance over the relative error which caused it
     is_regular: Flag  # whether the first solve sufficed
     products: Count
 
@@ -67,6 +67,6 @@ def distance_from(
     is_regular = found.is_right & ((relative < 0.1) | (condition < WELL_CONDITIONED))
     budget = jnp.where(is_regular, 0, budget)
     relative, more = unless(is_regular, (relative, jnp.int32(0)), by_least_squares)
-    return Distance(
-        relative, jnp.where(is_regular, condition, 1), is_regular, 2 * found.steps + more
-    )
+    # Least squares does not show the gentlest slope, so a singular Jacobian counts as a hard one.
+    condition = jnp.where(is_regular, condition, 10 * WELL_CONDITIONED)
+    return Distance(relative, condition, is_regular, 2 * found.steps + more)
