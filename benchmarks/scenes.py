@@ -5,6 +5,7 @@ which gradients are taken.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -21,7 +22,8 @@ import flexjax as fx
 INF = np.inf
 
 
-class Scene(NamedTuple):
+@dataclass(frozen=True, eq=False)  # A scene is a key of caches, and its bounds may be arrays.
+class Scene:
     players: int
     horizon: int
     dynamics: Callable  # (x, u, wish) of one player to their next state
