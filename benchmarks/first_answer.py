@@ -5,6 +5,7 @@
 """
 
 import argparse
+import math
 import os
 import runpy
 import subprocess
@@ -59,8 +60,9 @@ def in_new_process(checkout, name, is_jitted, peer=""):
     environment = os.environ | dict(PYTHONPATH=str(checkout), JAX_ENABLE_COMPILATION_CACHE="0")
     command = [sys.executable, "-P", HERE, "--measure", name, *["--no-jit"] * (not is_jitted)]
     command += ["--peer", peer]
-    found = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-    return float(found.stdout.split()[-1])
+    is_ours = checkout == HERE.parents[1]  # An older checkout may lack what a job calls.
+    found = subprocess.run(command, env=environment, capture_output=True, text=True, check=is_ours)
+    return math.nan if found.returncode else float(found.stdout.split()[-1])
 
 
 def main():
@@ -81,8 +83,7 @@ def main():
     checkouts = [HERE.parents[1], *([options.beside.resolve()] if options.beside else [])]
     for name in JOBS:
         if any(part in name for part in options.only):
-            folders = checkouts[:1] if "`" in name else checkouts  # It names a newer solver.
-            times = [in_new_process(folder, name, not options.no_jit) for folder in folders]
+            times = [in_new_process(folder, name, not options.no_jit) for folder in checkouts]
             ratio = [f"{times[1] / times[0]:.1f}"] if len(times) > 1 else []
             others = peers().get(name, {}) if options.peers else {}
             others = [f"{x} {in_new_process(checkouts[0], name, True, x):.1f} s" for x in others]
