@@ -77,10 +77,11 @@ def follow_and_polish(
     def stage(previous: _Stage) -> _Stage:
         def keeps_stepping(pair: tuple[PathState, Log]) -> Flag:
             path, log = pair
-            # A nonlinear game's central path can break off short of the threshold, as when two
-            # players own one constraint. So we also polish now and then while there is no progress.
+            # The central path can end short of the threshold: at the level of round-off, or where
+            # two players own one constraint. Further steps would spoil the guess of the active set,
+            # so we also polish now and then while there is no progress.
             is_polish_due = path.steps_without_progress % _POLISH_EVERY == _POLISH_EVERY - 1
-            is_polish_due &= (log.steps > previous.log.steps) & (not model.is_affine)
+            is_polish_due &= log.steps > previous.log.steps
             must_stop = has_stalled(model, path) | (log.steps >= step_limit)
             return (path.error > previous.threshold) & ~must_stop & ~is_polish_due
 
