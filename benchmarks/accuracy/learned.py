@@ -1,14 +1,18 @@
 """Problems that the default solves without a factor: networks, regressions and images."""
 
+import warnings
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 
 import flexjax as fx
 
-from .family import Family, Instance, Route, independently, probe, rounded
+from .family import Family, Instance, Route, by_precision, independently, probe, rounded
 from .flat_directions import draw_mean, read_mean, state_mean
 
 UNITS, SIDE = 64, 12
+_EVERY_DIGIT = dict(tol_gap_abs=1e-14, tol_gap_rel=1e-14, tol_feas=1e-14, tol_ktratio=1e-12)
 
 
 def draw_network(radius, size, rng, dtype):
@@ -63,7 +67,7 @@ def noisy_image(rng, side):
     return disc + 0.5 * (rows > rng.uniform(0.2, 0.8)) + 0.1 * rng.standard_normal((side, side))
 
 
-def denoised_by_clarabel(image, weight):
+def denoised_by_clarabel(image, weight, **tolerances):
     import cvxpy as cp
 
     x, (m, n) = cp.Variable(image.shape), image.shape
@@ -71,16 +75,24 @@ def denoised_by_clarabel(image, weight):
     right = cp.hstack([x[:, 1:] - x[:, :-1], np.zeros((m, 1))])
     lengths = cp.norm(cp.vstack([cp.vec(down, "C"), cp.vec(right, "C")]), axis=0)
     model = cp.Problem(cp.Minimize(cp.sum_squares(x - image) / 2 + weight * cp.sum(lengths)))
-    model.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-10)
+    with warnings.catch_warnings():  # It warns where rounding stops it short of a tolerance.
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        model.solve(cp.CLARABEL, **dict(tol_gap_abs=1e-9, tol_gap_rel=1e-10) | tolerances)
     return x.value.ravel()
 
 
 def draw_image(rng, dtype):
     image, weight = rounded(noisy_image(rng, SIDE), dtype), rounded(rng.uniform(0.05, 0.2), dtype)
-    below, x, above = (denoised_by_clarabel(image, weight + h) for h in (-2e-4, 0, 2e-4))
+    denoised = partial(denoised_by_clarabel, image, **by_precision(dtype, {}, _EVERY_DIGIT))
+    below, x, above = (denoised(weight + h) for h in (-2e-4, 0, 2e-4))
     left, right = (probe(x.size) @ step / 2e-4 for step in (x - below, above - x))
-    is_smooth = abs(left - right) < 2e-3 * max(abs(left), 0.3)
-    gradient = dict(weight=(left + right) / 2) if is_smooth else None
+    slope, size = (left + right) / 2, max(abs(left), 0.3)
+    is_known = abs(left - right) < 2e-3 * size
+    if dtype == np.float64:
+        # A difference can judge five digits only if a shorter one has the same digits.
+        shorter = probe(x.size) @ (denoised(weight + 5e-5) - denoised(weight - 5e-5)) / 1e-4
+        is_known &= abs(slope - shorter) < 5e-6 * size
+    gradient = dict(weight=slope) if is_known else None
     return Instance(dict(image=image, weight=weight), x, gradient)
 
 
